@@ -1,0 +1,1 @@
+//! The running appliance: its workers, its key thread and its control side.

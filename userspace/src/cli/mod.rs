@@ -1,0 +1,77 @@
+//! The command line. Each command has a file, with its arguments and its `run`.
+
+mod bench;
+mod check;
+mod demo;
+mod keygen;
+mod replay;
+mod run;
+mod status;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// An inline appliance that filters, seals and times substation traffic.
+#[derive(Parser)]
+#[command(name = "baywall", version)]
+enum Command {
+    Demo(demo::Args),
+    Run(run::Args),
+    Status(status::Args),
+    Check(check::Args),
+    Keygen(keygen::Args),
+    Replay(replay::Args),
+    Bench(bench::Args),
+}
+
+/// Why a command ended early. `?` makes a [`Failure::Working`].
+pub enum Failure {
+    /// Exit status 1.
+    Working(anyhow::Error),
+    /// Bad usage or input: exit status 2.
+    Input(anyhow::Error),
+}
+
+type Outcome = Result<(), Failure>;
+
+impl Failure {
+    fn input(error: impl Into<anyhow::Error>) -> Failure {
+        Failure::Input(error.into())
+    }
+}
+
+impl<E: Into<anyhow::Error>> From<E> for Failure {
+    fn from(error: E) -> Failure {
+        Failure::Working(error.into())
+    }
+}
+
+/// Runs the command named by the process's arguments.
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Demo(args) => demo::run(args),
+        Command::Run(args) => run::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Keygen(args) => keygen::run(args),
+        Command::Replay(args) => replay::run(args),
+        Command::Bench(args) => bench::run(args),
+    };
+    let (error, status) = match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Working(error)) => (error, 1),
+        Err(Failure::Input(error)) => (error, 2),
+    };
+    eprintln!("baywall: {error:#}");
+    ExitCode::from(status)
+}
+
+/// Writes a result to standard output. A reader that has left, as `head` does, is no failure.
+fn print(text: &str) -> Outcome {
+    use std::io::{ErrorKind, Write};
+    match std::io::stdout().lock().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}

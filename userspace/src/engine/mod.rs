@@ -1,0 +1,3 @@
+//! The decisions that `run` and `replay` share.
+
+pub mod tally;

@@ -1,0 +1,5 @@
+//! The kernel's interfaces. All of userspace's `unsafe` is here.
+
+pub mod netns;
+pub mod packet;
+pub mod sys;

@@ -1,0 +1,1 @@
+//! Test benches: network namespaces, generated traffic, and end-to-end measurement.

@@ -1,0 +1,5 @@
+//! The policy file: its checked form, its reader, and its account in plain words.
+
+mod model;
+
+pub use model::*;

@@ -1,0 +1,7 @@
+//! Wire formats, one to a file. A reader checks every length and never panics.
+
+pub mod ber;
+pub mod goose;
+pub mod mac;
+pub mod macsec;
+pub mod sv;
