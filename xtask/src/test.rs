@@ -1,0 +1,42 @@
+//! `cargo xtask test`: all that CI runs.
+
+use std::path::Path;
+
+use crate::shell::{self, Result, Run, cargo, command};
+use crate::{ebpf, setup};
+
+/// Runs every check and test, or only the tests that `filters` match.
+pub fn run(filters: &[&str]) -> Result {
+    setup::apt(&[setup::DEMO_PACKAGES, setup::TEST_PACKAGES].concat())?;
+    let python = setup::python()?;
+    if filters.is_empty() {
+        lint(&python)?;
+        ebpf::check()?;
+    }
+    run_tests(&python, filters)
+}
+
+fn lint(python: &Path) -> Result {
+    setup::rust_components()?;
+    cargo().args(["fmt", "--all", "--check"]).run()?;
+    cargo().args(["fmt", "--check", "--manifest-path", "ebpf/Cargo.toml"]).run()?;
+    command(python).args(["-m", "ruff", "check"]).run()?;
+    command(python).args(["-m", "ruff", "format", "--check"]).run()?;
+    cargo()
+        .args(["clippy", "--workspace", "--all-targets", "--locked", "--", "-D", "warnings"])
+        .run()?;
+    ebpf::clippy()
+}
+
+fn run_tests(python: &Path, filters: &[&str]) -> Result {
+    // `cargo test` alone would not build the binary that the black-box tests run.
+    cargo().args(["build", "--workspace", "--all-targets", "--locked"]).run()?;
+    let mut test = cargo();
+    test.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
+    if !shell::is_root()? {
+        // Only the test programs get root, so the build's files stay the user's.
+        test.args(["--config", "target.'cfg(unix)'.runner=['sudo', '--preserve-env']"]);
+    }
+    test.env("BAYWALL", shell::target_dir().join("debug/baywall")).env("BAYWALL_PYTHON", python);
+    test.arg("--").args(filters).run()
+}
