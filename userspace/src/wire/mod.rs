@@ -1,5 +1,6 @@
 //! Wire formats, one to a file. A reader checks every length and never panics.
 
+mod apdu;
 pub mod ber;
 pub mod goose;
 pub mod mac;
