@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use baywall_common::{Nanos, Port};
 
+use super::{Aggregator, Allow, Authenticate, Broadcast, OnDeny, Serial, Service};
 use crate::wire::mac::Mac;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -23,6 +24,8 @@ pub struct Policy {
     pub dnp3: Vec<Dnp3>,
     pub ip: Vec<IpFlow>,
     pub ethertypes: Vec<EtherType>,
+    pub aggregators: Vec<Aggregator>,
+    pub serial: Vec<Serial>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -155,6 +158,8 @@ pub struct Mms {
     pub port: u16,
     pub from: Option<Port>,
     pub sealing: Sealing,
+    /// Sorted, with no repeats. `None` is `"all"`, which covers services that have no name here too.
+    pub services: Option<Vec<Service>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -172,6 +177,16 @@ pub struct Dnp3 {
     pub port: u16,
     pub transport: Transport,
     pub from: Option<Port>,
+    /// Allows confirms, clearing the restart bit and enabling unsolicited responses.
+    pub housekeeping: bool,
+    pub on_deny: OnDeny,
+    /// The appliance at the far end, as an index into [`Policy::peers`]. Always set when
+    /// [`Dnp3::needs_peer`].
+    pub peer: Option<usize>,
+    pub protect: Protect,
+    pub authenticate: Authenticate,
+    pub broadcast: Broadcast,
+    pub allow: Vec<Allow>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

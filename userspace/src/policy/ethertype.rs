@@ -1,0 +1,68 @@
+//! `[[ethertype]]`: other layer 2 protocols, forwarded without inspection.
+
+use baywall_common::MAX_ETHERTYPES;
+
+use super::error::{Parsed, quoted};
+use super::table::{Table, Unique, Value, at_most};
+use super::{EtherType, Policy, values, words};
+
+const LLC: u16 = 0;
+/// Below this, the field is an 802.3 length.
+const FIRST_ETHERTYPE: u16 = 0x0600;
+
+pub(super) fn read(top: &Table) -> Parsed<Vec<EtherType>> {
+    let mut rules = Vec::new();
+    let mut matches = Unique::default();
+    for (name, table) in top.rules("ethertype", &["name", "ethertype", "destination", "from"])? {
+        at_most(MAX_ETHERTYPES, rules.len() + 1, "[[ethertype]] rules", &table)?;
+        let rule = EtherType {
+            name,
+            ethertype: ethertype(table.need("ethertype", "0x88cc")?)?,
+            destination: table.get("destination", values::mac)?,
+            from: table.get("from", values::side)?,
+        };
+        matches.claim((rule.ethertype, rule.destination), table.at, || {
+            let problem =
+                format!("{} matches the same frames as an earlier rule", quoted(&rule.name));
+            (problem, "keep one; without `from`, it allows both directions")
+        })?;
+        rules.push(rule);
+    }
+    Ok(rules)
+}
+
+pub(super) fn describe(policy: &Policy) -> Vec<String> {
+    let describe = |rule: &EtherType| {
+        let frames = match rule.ethertype {
+            LLC => "802.3 LLC frames".into(),
+            number => format!("EtherType {number:#06x}"),
+        };
+        let destination = rule.destination.map_or("any address".into(), |mac| mac.to_string());
+        format!(
+            "{}: any device {} may send {frames} to {destination}",
+            rule.name,
+            words::side(rule.from)
+        )
+    };
+    policy.ethertypes.iter().map(describe).collect()
+}
+
+fn ethertype(value: Value) -> Parsed<u16> {
+    if value.is("llc") {
+        return Ok(LLC);
+    }
+    let number = values::hex16(value)?;
+    let (what, fix) = match number {
+        ..FIRST_ETHERTYPE => ("a length", "write \"llc\" for 802.3 frames, such as spanning tree"),
+        0x0800 | 0x86dd => ("IP", "use [[ip]], [[mms]] or [[dnp3]] rules"),
+        0x0806 => ("ARP", "use `arp` under [traffic]"),
+        0x88b8 => ("GOOSE", "use a [[goose]] rule"),
+        0x88ba => ("Sampled Values", "use an [[sv]] rule"),
+        0x88f7 => ("PTP", "use `ptp` under [traffic]"),
+        0x8100 | 0x88a8 | 0x9100 => ("a VLAN tag", "name the EtherType behind the tag"),
+        0x892f => ("an HSR tag", "name the EtherType behind the tag"),
+        _ => return Ok(number),
+    };
+    Err(value
+        .fault(format!("{number:#06x} is {what}, which an [[ethertype]] rule cannot allow"), fix))
+}

@@ -1,0 +1,175 @@
+//! `[[goose]]` and `[[sv]]`.
+
+use std::collections::HashMap;
+
+use baywall_common::{MAX_NAME, MAX_SIBLINGS, MAX_STREAMS, Port};
+
+use super::error::{Parsed, quoted};
+use super::table::{Table, Unique, Value, at_most};
+use super::{Peer, Policy, Protect, Stream, StreamKind, peers, values, words};
+use crate::wire::mac::Mac;
+
+/// The keys of both sections. Each also has its own key for the reference.
+#[rustfmt::skip]
+const KEYS: &[&str] = &[
+    "name", "destination", "appid", "source", "vlan", "from", "protect", "peer", "rollout",
+    "max_rate", "conf_rev",
+];
+
+/// What differs between the two sections.
+struct Section {
+    key: &'static str,
+    reference: &'static str,
+    destination_example: &'static str,
+    default_rate: u32,
+    /// A limit below this is likely to drop a healthy publisher's frames.
+    low_rate: u32,
+}
+
+const GOOSE: Section = Section {
+    key: "goose",
+    reference: "gocb_ref",
+    destination_example: "\"01:0c:cd:01:00:01\"",
+    default_rate: 2_000,
+    // Each event is repeated within milliseconds, and a fault brings many events.
+    low_rate: 100,
+};
+
+const SV: Section = Section {
+    key: "sv",
+    reference: "sv_id",
+    destination_example: "\"01:0c:cd:04:00:01\"",
+    default_rate: 100_000,
+    // 80 samples a cycle at 60 Hz, one to a frame.
+    low_rate: 4_800,
+};
+
+pub(super) fn read(top: &Table, peers: &[Peer]) -> Parsed<Vec<Stream>> {
+    let mut streams = Vec::new();
+    let mut matches = Unique::default();
+    let mut siblings = HashMap::new();
+    for kind in [StreamKind::Goose, StreamKind::Sv] {
+        let section = section(kind);
+        for (name, table) in top.rules(section.key, &[KEYS, &[section.reference]].concat())? {
+            at_most(MAX_STREAMS, streams.len() + 1, "[[goose]] and [[sv]] rules", &table)?;
+            let rule = stream(kind, name, &table, peers)?;
+            let frames = (address(&rule), rule.source, rule.vlan, rule.reference.clone());
+            matches.claim(frames, table.at, || {
+                let problem =
+                    format!("{} matches the same frames as an earlier rule", quoted(&rule.name));
+                (
+                    problem,
+                    "remove one, or tell them apart by `source`, `vlan`, `gocb_ref` or `sv_id`",
+                )
+            })?;
+            let count = siblings.entry(address(&rule)).or_insert(0);
+            *count += 1;
+            at_most(MAX_SIBLINGS, *count, "rules with one destination and APPID", &table)?;
+            streams.push(rule);
+        }
+    }
+    Ok(streams)
+}
+
+pub(super) fn describe(policy: &Policy, kind: StreamKind) -> Vec<String> {
+    let mut lines = Vec::new();
+    for rule in policy.streams.iter().filter(|rule| rule.kind == kind) {
+        let Stream { name, destination, appid, max_rate, .. } = rule;
+        let source = rule.source.map_or("any publisher".into(), |source| source.to_string());
+        let side = words::side(rule.from);
+        lines.push(format!(
+            "{name}: {source} {side} may send to {destination} with APPID {appid:#06x}"
+        ));
+        let vlan = rule.vlan.map(|vlan| match vlan {
+            0 => "no VLAN ID".into(),
+            _ => format!("VLAN {vlan}"),
+        });
+        let reference =
+            rule.reference.as_ref().map(|text| format!("{} \"{text}\"", section(kind).reference));
+        let revision = rule.conf_rev.map(|revision| format!("configuration revision {revision}"));
+        let conditions = words::list([vlan, reference, revision].into_iter().flatten(), "and");
+        if !conditions.is_empty() {
+            lines.push(format!("  only with {conditions}"));
+        }
+        let sealing = peers::describe_sealing(rule.sealing, &policy.peers);
+        lines.push(format!("  at most {max_rate} frames a second; {sealing}"));
+    }
+    lines
+}
+
+pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
+    let mut protected: HashMap<_, Vec<&Stream>> = HashMap::new();
+    for rule in policy.streams.iter().filter(|rule| rule.sealing.protect != Protect::None) {
+        protected.entry(address(rule)).or_default().push(rule);
+    }
+    for rule in &policy.streams {
+        let section = section(rule.kind);
+        let title = format!("{} \"{}\"", section.key, rule.name);
+        peers::warn_sealing(&title, rule.sealing, warnings);
+        if rule.max_rate < section.low_rate {
+            warnings.push(format!(
+                "{title} has max_rate = {}, which a healthy publisher can exceed; the default is {}",
+                rule.max_rate, section.default_rate
+            ));
+        }
+        if rule.source.is_some_and(|source| source.0[0] & 1 == 1) {
+            warnings.push(format!(
+                "{title} has a multicast `source`; is it swapped with `destination`?"
+            ));
+        }
+        let siblings = protected.get(&address(rule)).map_or(&[][..], Vec::as_slice);
+        if rule.sealing.protect == Protect::None
+            && rule.from != Some(Port::Inside)
+            && let Some(other) = siblings.iter().find(|other| could_pass_for(rule, other))
+        {
+            warnings.push(format!(
+                "{title} lets in plain frames that subscribers may take for the protected \"{}\"",
+                other.name
+            ));
+        }
+    }
+}
+
+fn section(kind: StreamKind) -> &'static Section {
+    match kind {
+        StreamKind::Goose => &GOOSE,
+        StreamKind::Sv => &SV,
+    }
+}
+
+fn stream(kind: StreamKind, name: String, table: &Table, peers: &[Peer]) -> Parsed<Stream> {
+    let section = section(kind);
+    Ok(Stream {
+        kind,
+        name,
+        destination: values::mac(table.need("destination", section.destination_example)?)?,
+        appid: values::hex16(table.need("appid", "0x0001")?)?,
+        source: table.get("source", values::mac)?,
+        vlan: table.get("vlan", values::vlan)?,
+        from: table.get("from", values::side)?,
+        sealing: peers::sealing(table, peers)?,
+        max_rate: table.get("max_rate", values::rate)?.unwrap_or(section.default_rate),
+        reference: table.get(section.reference, reference)?,
+        conf_rev: table.get("conf_rev", |v| v.number(0..=u32::MAX))?,
+    })
+}
+
+/// Compared with the frame byte for byte, so it keeps any spaces at its ends.
+fn reference(value: Value) -> Parsed<String> {
+    value.text()?;
+    values::label(value, value.raw.as_str().unwrap_or_default(), MAX_NAME)
+}
+
+fn address(rule: &Stream) -> (StreamKind, Mac, u16) {
+    (rule.kind, rule.destination, rule.appid)
+}
+
+/// Of two rules with one address. Subscribers tell streams apart by reference, not by source or
+/// VLAN, and a rule that names a reference takes its frames from one that names none.
+fn could_pass_for(plain: &Stream, protected: &Stream) -> bool {
+    match (&plain.reference, &protected.reference) {
+        (Some(one), Some(other)) => one == other,
+        (None, Some(_)) => protected.source.is_some() || protected.vlan.is_some(),
+        (_, None) => true,
+    }
+}
