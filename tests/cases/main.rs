@@ -1,0 +1,4 @@
+//! The black-box tests: one program, so that it links once, with a module for each topic.
+//! The harness and its topologies are described in tests/src/lib.rs.
+
+mod harness;
