@@ -19,6 +19,8 @@ mod settings;
 mod streams;
 mod syntax;
 mod table;
+#[cfg(test)]
+mod tests;
 pub mod text;
 mod values;
 mod words;

@@ -19,12 +19,16 @@ fn fix(line: &str, message: &str) -> &'static str {
         "save the file with LF or CRLF line endings"
     } else if message.contains("duplicate") {
         "give each key once in a table, and start each rule with its own header, such as [[goose]]"
+    } else if message.contains("recurs") {
+        "nest lists and tables less deeply; a policy needs only a few levels"
     } else if code.contains(['“', '”', '„', '‘', '’']) {
         "replace the curly quotes with straight ones"
     } else if code.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
         "replace the non-breaking spaces with plain ones"
     } else if code.contains('\\') {
         "write paths with forward slashes"
+    } else if code.starts_with("```") {
+        "remove the ``` lines that came along from a web page or a message"
     } else if code.starts_with('<') {
         "give a policy in TOML; this looks like XML"
     } else if matches!(key, "appid" | "ethertype") {
