@@ -58,3 +58,35 @@ impl Header {
         out[start + 2..start + 4].copy_from_slice(&length.to_be_bytes());
     }
 }
+
+/// What the GOOSE and SV tests share.
+#[cfg(test)]
+pub(super) mod testing {
+    use baywall_common::Nanos;
+
+    pub fn frame(ethertype: u16, payload: &[u8]) -> Vec<u8> {
+        let addresses = [0x01, 0x0c, 0xcd, 0x01, 0, 1, 0x02, 0, 0, 0, 0, 1];
+        [&addresses[..], &ethertype.to_be_bytes(), payload].concat()
+    }
+
+    /// The payloads of the frames that have this EtherType, behind at most one VLAN tag.
+    pub fn payloads(frames: &[(Nanos, Vec<u8>)], ethertype: u16) -> Vec<&[u8]> {
+        let untagged = frames.iter().map(|(_, frame)| match &frame[12..] {
+            [0x81, 0x00, _, _, rest @ ..] | rest => rest,
+        });
+        untagged.filter_map(|rest| rest.strip_prefix(&ethertype.to_be_bytes())).collect()
+    }
+
+    /// Copies of a message with a few bytes changed, some of them also cut short.
+    pub fn damaged(message: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+        let mut random = fastrand::Rng::with_seed(61850);
+        (0..20_000).map(move |_| {
+            let mut bytes = message.to_vec();
+            for _ in 0..random.usize(1..4) {
+                bytes[random.usize(..message.len())] = random.u8(..);
+            }
+            bytes.truncate(random.usize(..4 * message.len()));
+            bytes
+        })
+    }
+}
