@@ -21,7 +21,6 @@ fn tshark_reads_the_built_frames_as_they_are_meant() {
         (frames::neighbour_solicitation("2001:db8::1", "2001:db8::2"), "ipv6:icmpv6"),
     ];
     let built: Vec<Frame> = rows.iter().map(|row| row.0.clone()).collect();
-    // A malformed frame would add `_ws.malformed` to the list.
     let read = capture::dissect(&built, &["frame.protocols", "_ws.malformed"]);
     assert_eq!(read, rows.map(|row| [format!("eth:ethertype:{}", row.1), String::new()]));
 }
@@ -53,7 +52,7 @@ fn a_lab_leaves_no_namespace_process_or_file() {
     let namespace = lab.namespace();
     let mut straggler = namespace.command("cat").start();
     assert_eq!(straggler.ask("running"), "running");
-    let paths = [lab.write("file", "text"), format!("/run/netns/{}", namespace.name)];
+    let paths = [lab.folder.write("file", "text"), format!("/run/netns/{}", namespace.name)];
     assert!(paths.iter().all(|path| fs::exists(path).unwrap()));
 
     drop(lab);

@@ -41,6 +41,17 @@ pub fn shared_captures() -> Option<PathBuf> {
     Some(folder)
 }
 
+/// A CPU that sends on queue 0 of a two-queue veth, and one that sends on queue 1.
+pub fn cpus_for_two_queues() -> Option<[usize; 2]> {
+    let allowed = crate::sys::allowed_cpus();
+    let find = |queue| allowed.iter().copied().find(|cpu| cpu % 2 == queue);
+    let cpus = find(0).zip(find(1)).map(<[usize; 2]>::from);
+    if cpus.is_none() {
+        cannot_run("it needs two CPUs");
+    }
+    cpus
+}
+
 pub(crate) fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("tests/ is inside the checkout")
 }

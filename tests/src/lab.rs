@@ -3,13 +3,13 @@
 use std::fs;
 use std::io::Write;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
 use std::process::{self, Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError};
 
 use crate::appliance::{Bay, Pair};
 use crate::environment::{baywall, binary, cannot_run};
+use crate::folder::Folder;
 use crate::net::{Interface, Namespace, Switch};
 use crate::process::Run;
 use crate::sys;
@@ -37,7 +37,8 @@ static ONE_ENDED: Condvar = Condvar::new();
 pub struct Lab {
     /// The number of queues of each veth made from now on.
     pub queues: usize,
-    folder: PathBuf,
+    /// Holds its policies and keys, and is its `$BAYWALL_RUN_DIR`.
+    pub folder: Folder,
     janitor: Child,
 }
 
@@ -50,9 +51,9 @@ impl Lab {
         }
         // Build it now, rather than in the middle of something that a test waits for.
         binary();
-        let folder = tempfile::Builder::new().prefix("bwt-").tempdir().expect("a folder").keep();
+        let folder = Folder::new();
         let mut janitor = Command::new("sh");
-        janitor.args(["-c", JANITOR]).arg(&folder).stdin(Stdio::piped());
+        janitor.args(["-c", JANITOR]).arg(folder.path("")).stdin(Stdio::piped());
         // A group of its own keeps Ctrl-C from it.
         let janitor = janitor.process_group(0).spawn().expect("sh starts");
         let running = RUNNING.lock().unwrap_or_else(PoisonError::into_inner);
@@ -144,20 +145,9 @@ impl Lab {
         }
     }
 
-    /// The path of a file in the lab's folder, which is also its `$BAYWALL_RUN_DIR`.
-    pub fn path(&self, name: &str) -> String {
-        self.folder.join(name).display().to_string()
-    }
-
-    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
-        let path = self.path(name);
-        fs::write(&path, contents).expect("the lab's folder is writable");
-        path
-    }
-
     /// The path of a key file, which `baywall keygen` makes on first use.
     pub fn key(&self, name: &str) -> String {
-        let path = self.path(name);
+        let path = self.folder.path(name);
         if !fs::exists(&path).unwrap_or(false) {
             baywall(&["keygen", &path]).succeed();
         }
@@ -173,7 +163,7 @@ impl Lab {
         let namespace = self.namespace();
         let ports = ["in0", "out0"].map(|port| namespace.interface(port));
         let (inside, outside) = (self.host(&ports[0]), connect_outside(&ports[1]));
-        let (name, folder) = (name.to_owned(), self.folder.clone());
+        let (name, folder) = (name.to_owned(), self.folder.path("").into());
         Bay { name, namespace, ports, inside, outside, peers, folder }
     }
 }

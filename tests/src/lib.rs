@@ -28,6 +28,7 @@ pub mod frames;
 
 mod appliance;
 mod environment;
+mod folder;
 mod lab;
 mod net;
 mod process;
@@ -36,11 +37,12 @@ mod tap;
 mod wait;
 
 pub use appliance::{Appliance, Bay, Pair};
-pub use environment::{baywall, binary, python, shared_captures};
+pub use environment::{baywall, binary, cpus_for_two_queues, python, shared_captures};
+pub use folder::Folder;
 pub use lab::Lab;
 pub use net::{Interface, Namespace, Switch};
 pub use process::{Finished, Process, Run};
-pub use sys::{allowed_cpus, pin_to_cpu};
+pub use sys::pin_to_cpu;
 pub use tap::Tap;
 pub use wait::{PATIENCE, eventually, eventually_eq};
 
