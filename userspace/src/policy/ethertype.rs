@@ -9,6 +9,8 @@ use super::{EtherType, Policy, values, words};
 const LLC: u16 = 0;
 /// Below this, the field is an 802.3 length.
 const FIRST_ETHERTYPE: u16 = 0x0600;
+/// Sealed frames and key agreement.
+const BETWEEN_PEERS: [u16; 2] = [0x88e5, 0x88b5];
 
 pub(super) fn read(top: &Table) -> Parsed<Vec<EtherType>> {
     let mut rules = Vec::new();
@@ -45,6 +47,17 @@ pub(super) fn describe(policy: &Policy) -> Vec<String> {
         )
     };
     policy.ethertypes.iter().map(describe).collect()
+}
+
+pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
+    for EtherType { name, ethertype, .. } in &policy.ethertypes {
+        if BETWEEN_PEERS.contains(ethertype) && !policy.peers.is_empty() {
+            warnings.push(format!(
+                "ethertype \"{name}\" lets nothing in from the outside, where {ethertype:#06x} \
+                 is taken for traffic between peers"
+            ));
+        }
+    }
 }
 
 fn ethertype(value: Value) -> Parsed<u16> {

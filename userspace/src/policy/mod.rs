@@ -40,7 +40,7 @@ pub use serial::*;
 use error::Parsed;
 use table::Table;
 
-/// The largest policy file. One with the most rules that fit the maps is about half of this.
+/// The largest policy file. It leaves 800 bytes for each rule that the kernel's maps can hold.
 pub const MAX_FILE_BYTES: usize = 16 << 20;
 
 /// The keys that come before the first table.
@@ -74,7 +74,7 @@ impl Policy {
     /// What `version = 1` alone gives.
     pub fn empty() -> Policy {
         Policy {
-            name: "baywall".into(),
+            name: settings::DEFAULT_NAME.into(),
             mode: Mode::Enforce,
             budget: settings::BUDGET,
             ports: None,
@@ -100,6 +100,7 @@ impl Policy {
             mms::warn,
             dnp3::warn,
             ip::warn,
+            ethertype::warn,
             aggregator::warn,
         ];
         let mut warnings = Vec::new();

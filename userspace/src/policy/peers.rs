@@ -6,6 +6,7 @@ use std::path::Path;
 use baywall_common::{MAX_PEERS, MILLISECOND, SECOND};
 
 use super::error::{Fault, Parsed, quoted};
+use super::settings::DEFAULT_NAME;
 use super::table::{Table, Unique, Value, at_most};
 use super::{Cipher, LinkSettings, Peer, Policy, Protect, Rollout, Sealing, values, words};
 
@@ -127,6 +128,11 @@ pub(super) fn describe_sealing(sealing: Sealing, peers: &[Peer]) -> String {
 }
 
 pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
+    if !policy.peers.is_empty() && policy.name == DEFAULT_NAME {
+        warnings.push(format!(
+            "this appliance has the default name, \"{DEFAULT_NAME}\"; set `name` to what its peers call it"
+        ));
+    }
     let sealings = policy.streams.iter().map(|rule| rule.sealing);
     let mut sealings = sealings.chain(policy.mms.iter().map(|rule| rule.sealing));
     // A sealed rule that names no peer is open to all, and what we seal is there for all to open.

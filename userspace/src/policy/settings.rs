@@ -7,6 +7,7 @@ use super::table::{Table, Value};
 use super::{Mode, OnFailure, Policy, Poll, Ports, Traffic, XdpMode, values, words};
 
 const VERSION: i64 = 1;
+pub(super) const DEFAULT_NAME: &str = "baywall";
 pub(super) const BUDGET: Nanos = 4 * MILLISECOND;
 pub(super) const TRAFFIC: Traffic =
     Traffic { arp: true, ptp: true, other: false, source_rate: 20_000 };

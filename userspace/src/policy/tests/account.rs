@@ -35,13 +35,14 @@ fn each_doubt_gives_one_warning() {
         (format!("{sealed}gocb_ref = 'a'\nvlan = 5\n{GOOSE}"), "may take for"),
         (format!("{IP}protocol = 'tcp'\nport = 102"), "use a [[mms]] rule"),
         (format!("{IP}protocol = 'udp'\nport = 20000"), "use a [[dnp3]] rule"),
+        (format!("{sealed}[[ethertype]]\nethertype = 0x88e5"), "between peers"),
         (DNP3.into(), "no [[dnp3.allow]]"),
         (format!("{polled}broadcast = 'allow'"), "not authenticated"),
         (aggregator.into(), "master of no"),
         (format!("{aggregator}{polled}{second_link}"), "cannot hold"),
     ];
     for (body, expected) in cases {
-        let warnings = policy(&body).warnings();
+        let warnings = warnings(&body);
         assert!(matches!(&warnings[..], [only] if only.contains(expected)), "{body}\n{warnings:?}");
     }
     let sound = [
@@ -50,6 +51,11 @@ fn each_doubt_gives_one_warning() {
         format!("{PEER}{polled}protect = 'gcm'\n{aggregator}"),
     ];
     for body in sound {
-        assert_eq!(policy(&body).warnings(), [""; 0]);
+        assert_eq!(warnings(&body), [""; 0]);
     }
+    assert!(policy(&sealed).warnings()[0].contains("default name"));
+}
+
+fn warnings(body: &str) -> Vec<String> {
+    policy(&format!("name = 'bay'\n{body}")).warnings()
 }
