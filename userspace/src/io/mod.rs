@@ -2,4 +2,5 @@
 
 pub mod netns;
 pub mod packet;
+pub mod secrets;
 pub mod sys;

@@ -1,0 +1,39 @@
+//! Finds out whether the longest sealed frame reaches a peer, before real traffic has to.
+
+use baywall_common::{MILLISECOND, Nanos, SECOND};
+
+const TRIES: u32 = 5;
+const RETRY: Nanos = 200 * MILLISECOND;
+/// After the verdict, so that the warning clears by itself once the path is mended.
+const SLOW_RETRY: Nanos = 10 * SECOND;
+
+/// The state of the probes of one session.
+#[derive(Default)]
+pub struct Probe {
+    /// The peer has acknowledged ours.
+    pub acknowledged: bool,
+    /// We have received the peer's.
+    pub arrived: bool,
+    rounds: u32,
+    next: Nanos,
+}
+
+impl Probe {
+    /// Whether to send a probe now.
+    pub fn poll(&mut self, now: Nanos) -> bool {
+        if now < self.deadline() {
+            return false;
+        }
+        self.rounds = self.rounds.saturating_add(1);
+        self.next = now + if self.rounds <= TRIES { RETRY } else { SLOW_RETRY };
+        true
+    }
+
+    pub fn deadline(&self) -> Nanos {
+        if self.acknowledged { Nanos::MAX } else { self.next }
+    }
+
+    pub fn has_failed(&self) -> bool {
+        !self.acknowledged && self.rounds > TRIES
+    }
+}
