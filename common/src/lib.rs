@@ -4,7 +4,13 @@
 #![no_std]
 
 mod class;
+pub mod counters;
+pub mod decide;
+pub mod frame;
+mod ip;
+pub mod rate;
 mod reason;
+pub mod tables;
 
 pub use class::{Class, Port};
 pub use reason::{Cause, Reason, Reasons};

@@ -65,6 +65,7 @@ reasons! {
         IpWrongDirection = "ip.wrong_direction": "a server tried to open a connection to its client",
         IpRate = "ip.rate_limit": "its IP source is over source_rate",
         MacRate = "ethernet.rate_limit": "its MAC source is over source_rate",
+        EthernetWrongPort = "ethernet.wrong_port": "its [[ethertype]] rule allows it only from the other side",
         MmsUnknownFlow = "mms.unknown_flow": "no [[mms]] rule has this client and server",
         Dnp3UnknownFlow = "dnp3.unknown_flow": "no [[dnp3]] rule has this master and outstation",
         Dnp3Throttled = "dnp3.throttled": "its source keeps flooding an aggregator with events",

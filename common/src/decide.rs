@@ -1,0 +1,319 @@
+//! The fast-path decision: the allow list, then the rate limits.
+
+use crate::frame::{Bytes, Fragment, Frame, protocol};
+use crate::rate::Rate;
+use crate::tables::{FlowKey, Lane, LinkKey, Rule, Settings, SourceKey, Tables};
+use crate::{Class, MAX_SIBLINGS, Port, Reason};
+
+const PTP_EVENT_PORT: u16 = 319;
+const PTP_GENERAL_PORT: u16 = 320;
+/// Key agreement kinds from here up belong to a session. They are never rate-limited, since a
+/// flood would then starve the heartbeats that keep keys alive; each costs one AEAD at most.
+const FIRST_SESSION_KIND: u8 = 0x10;
+
+/// How a frame reached the appliance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrival {
+    On(Port),
+    /// Out of a sealed frame from a peer.
+    Opened,
+    /// From a capture, which does not say. It is taken to come from where its rule expects it.
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Straight to the other port.
+    Forward,
+    /// To the engine in userspace.
+    Engine(Lane),
+    /// To key agreement.
+    Keys,
+    Drop(Reason),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Decision {
+    pub class: Class,
+    pub action: Action,
+    /// [`Rule::index`] and [`Rule::flags`] of the rule that matched, if one did.
+    pub rule: u16,
+    pub flags: u32,
+    /// True if it goes from a flow's server to its client.
+    pub is_reply: bool,
+    /// The rule slot whose buckets limit it; if none, its source's bucket does.
+    slot: Option<u32>,
+    rate: Rate,
+}
+
+/// The state of the rate limits. Each call takes one frame from a bucket, if there is one to take.
+pub trait Buckets {
+    fn admit_stream(&mut self, slot: u32, port: Port, source: u64, rate: Rate) -> bool;
+    fn admit_source(&mut self, key: &SourceKey, rate: Rate) -> bool;
+    /// The tighter limit on a DNP3 source that keeps flooding, if it is under one.
+    fn admit_throttled(&mut self, address: &[u64; 2]) -> bool;
+}
+
+impl Arrival {
+    /// The port it is charged to and does not leave by.
+    #[inline(always)]
+    pub const fn port(self) -> Port {
+        match self {
+            Arrival::On(port) => port,
+            Arrival::Opened => Port::Outside,
+            Arrival::Unknown => Port::Inside,
+        }
+    }
+}
+
+/// Judges a frame by the allow list. This changes nothing, so a worker repeats it to find the rule
+/// of a frame that the kernel has passed up.
+#[inline(always)]
+pub fn decide(bytes: &impl Bytes, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Decision {
+    let mut decision = Decision {
+        class: frame.class,
+        action: Action::Forward,
+        rule: 0,
+        flags: 0,
+        is_reply: false,
+        slot: None,
+        rate: tables.settings().source_rate,
+    };
+    if let Err(reason) = decision.judge(bytes, frame, arrival, tables) {
+        decision.action = Action::Drop(reason);
+    }
+    decision
+}
+
+impl Decision {
+    /// Applies the rate limits. Only allowed frames are charged, so denied ones starve nobody.
+    #[inline(always)]
+    pub fn limit(&mut self, bytes: &impl Bytes, frame: &Frame, port: Port, buckets: &mut impl Buckets) {
+        let exempt = match self.action {
+            Action::Drop(_) => true,
+            // Until it is opened, a real sealed frame looks like a forged one.
+            Action::Engine(_) => self.class == Class::Sealed,
+            Action::Keys => bytes.get(frame.payload + 1).is_some_and(|[kind]| kind >= FIRST_SESSION_KIND),
+            Action::Forward => false,
+        };
+        if exempt {
+            return;
+        }
+        if let Some(slot) = self.slot {
+            if !buckets.admit_stream(slot, port, frame.source, self.rate) {
+                self.action = Action::Drop(match self.class {
+                    Class::Goose => Reason::GooseRate,
+                    Class::Sv => Reason::SvRate,
+                    _ => Reason::KeysRate,
+                });
+            }
+            return;
+        }
+        let (address, reason) = match frame.is_ip() {
+            true => (frame.ip.source, Reason::IpRate),
+            false => ([u64::MAX, frame.source], Reason::MacRate),
+        };
+        let key = SourceKey { address, class: self.class as u32, port: port as u32 };
+        if !buckets.admit_source(&key, self.rate) {
+            self.action = Action::Drop(reason);
+        } else if self.class == Class::Dnp3 && !buckets.admit_throttled(&key.address) {
+            self.action = Action::Drop(Reason::Dnp3Throttled);
+        }
+    }
+
+    #[inline(always)]
+    pub const fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+
+    #[inline(always)]
+    fn judge(&mut self, bytes: &impl Bytes, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Result<(), Reason> {
+        let settings = tables.settings();
+        if frame.is_ip() && frame.class == Class::Other {
+            self.class = class_by_ports(frame, settings);
+        }
+        if let Some(flaw) = frame.flaw {
+            return Err(flaw);
+        }
+        let from_peers = matches!(arrival, Arrival::On(Port::Outside) | Arrival::Unknown);
+        match frame.class {
+            Class::Goose | Class::Sv => self.judge_stream(bytes, frame, arrival, tables),
+            Class::Sealed | Class::Keys if from_peers && settings.own_address != 0 => {
+                self.judge_peer(frame, tables)
+            }
+            Class::Arp | Class::Ptp => self.judge_by_class(settings),
+            _ if frame.is_ip() => self.judge_flow(frame, arrival, tables),
+            _ => self.judge_ethertype(frame, arrival, tables),
+        }
+    }
+
+    #[inline(always)]
+    fn judge_by_class(&self, settings: &Settings) -> Result<(), Reason> {
+        let (flag, reason) = match self.class {
+            Class::Mms => return Err(Reason::MmsUnknownFlow),
+            Class::Dnp3 => return Err(Reason::Dnp3UnknownFlow),
+            Class::Arp => (Settings::ALLOW_ARP, Reason::ArpDenied),
+            Class::Ptp => (Settings::ALLOW_PTP, Reason::PtpDenied),
+            _ => (Settings::ALLOW_OTHER, Reason::OtherDenied),
+        };
+        if settings.has(flag) { Ok(()) } else { Err(reason) }
+    }
+
+    /// The first sibling that matches decides. If none does, the reason is that of the nearest miss.
+    #[inline(always)]
+    fn judge_stream(&mut self, bytes: &impl Bytes, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Result<(), Reason> {
+        let is_goose = frame.class == Class::Goose;
+        let pick = |goose: Reason, sv: Reason| if is_goose { goose } else { sv };
+        let unknown = pick(Reason::GooseUnknownStream, Reason::SvUnknownStream);
+        let key = LinkKey::new(frame.destination, frame.ethertype, frame.appid);
+        let siblings = tables.siblings(key).ok_or(unknown)?;
+        // Rules with a reference come first, so the first one says whether it is worth reading.
+        let reference = match tables.rule(siblings.first).ok_or(unknown)?.reference {
+            0 => 0,
+            _ => frame.reference(bytes).unwrap_or(0),
+        };
+        let mut misses = 0;
+        for offset in 0..MAX_SIBLINGS {
+            if offset >= siblings.count {
+                break;
+            }
+            let rule = tables.rule(siblings.first + offset).ok_or(unknown)?;
+            if rule.reference != 0 && rule.reference != reference {
+                continue;
+            }
+            if rule.source != Rule::ANY_ADDRESS && rule.source != frame.source {
+                misses |= 1;
+            } else if rule.vlan != Rule::ANY_VLAN && rule.vlan != frame.vlan {
+                misses |= 2;
+            } else {
+                (self.slot, self.rate) = (Some(siblings.first + offset), rule.rate);
+                let lane = if is_goose { Lane::Goose } else { Lane::Sv };
+                return self.apply(rule, arrival, lane, pick(Reason::GooseWrongPort, Reason::SvWrongPort));
+            }
+        }
+        Err(match misses {
+            0 => pick(Reason::GooseWrongReference, Reason::SvWrongId),
+            1 => pick(Reason::GooseWrongSource, Reason::SvWrongSource),
+            _ => pick(Reason::GooseWrongVlan, Reason::SvWrongVlan),
+        })
+    }
+
+    #[inline(always)]
+    fn judge_peer(&mut self, frame: &Frame, tables: &impl Tables) -> Result<(), Reason> {
+        if frame.class == Class::Keys && frame.destination != tables.settings().own_address {
+            return Err(Reason::NotForUs);
+        }
+        let slot = tables.siblings(LinkKey::peer(frame.sender)).ok_or(Reason::UnknownSender)?.first;
+        let rule = tables.rule(slot).ok_or(Reason::UnknownSender)?;
+        (self.rule, self.slot, self.rate) = (rule.index, Some(slot), rule.rate);
+        self.action = match frame.class {
+            Class::Keys => Action::Keys,
+            // These entries hold the lane where others hold a slot.
+            _ => Action::Engine(match tables.siblings(LinkKey::sealed_to(frame.destination)) {
+                Some(entry) if entry.first == Lane::Goose as u32 => Lane::Goose,
+                Some(_) => Lane::Sv,
+                None => Lane::Rest,
+            }),
+        };
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn judge_ethertype(&mut self, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Result<(), Reason> {
+        let find = |destination: u64| tables.siblings(LinkKey::new(destination, frame.ethertype, 0));
+        let found = find(frame.destination).or_else(|| find(Rule::ANY_ADDRESS));
+        match found.and_then(|siblings| tables.rule(siblings.first)) {
+            Some(rule) => self.apply(rule, arrival, Lane::Rest, Reason::EthernetWrongPort),
+            None => self.judge_by_class(tables.settings()),
+        }
+    }
+
+    #[inline(always)]
+    fn judge_flow(&mut self, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Result<(), Reason> {
+        let ip = &frame.ip;
+        let Some(rule) = self.find_flow(frame, tables) else {
+            return self.judge_by_class(tables.settings());
+        };
+        if rule.has(Rule::DNP3) {
+            self.class = Class::Dnp3;
+        } else if rule.has(Rule::MMS) {
+            self.class = Class::Mms;
+        }
+        // TCP has no need of fragments. Those of DNP3 over UDP are put together in userspace.
+        if ip.fragment != Fragment::Whole && ip.protocol == protocol::TCP && rule.has(Rule::DNP3 | Rule::MMS) {
+            return Err(Reason::IpFragment);
+        }
+        if self.is_reply && ip.opens_connection() {
+            return Err(Reason::IpWrongDirection);
+        }
+        self.apply(rule, arrival, Lane::Rest, Reason::IpWrongPort)
+    }
+
+    #[inline(always)]
+    fn find_flow<'a>(&mut self, frame: &Frame, tables: &'a impl Tables) -> Option<&'a Rule> {
+        let ip = &frame.ip;
+        let any = FlowKey::ANY_CLIENT;
+        if ip.fragment != Fragment::Whole {
+            let find = |source, destination| tables.flow(FlowKey::fragments(source, destination, ip.protocol));
+            let rule = find(ip.source, ip.destination);
+            if ip.fragment == Fragment::Later {
+                return rule.or_else(|| find(any, ip.destination)).or_else(|| find(ip.source, any));
+            }
+            // Userspace gets the later fragments between these hosts, so it needs the first too.
+            if ip.protocol == protocol::UDP && rule.is_some_and(|rule| rule.has(Rule::INSPECT)) {
+                return rule;
+            }
+        }
+        let request = |client| tables.flow(FlowKey::new(client, ip.destination, ip.protocol, ip.destination_port));
+        let reply = |client| tables.flow(FlowKey::new(client, ip.source, ip.protocol, ip.source_port));
+        if let Some(rule) = request(ip.source) {
+            return Some(rule);
+        }
+        // Anyone can send from any port. So the UDP replies of an uninspected flow must not reach
+        // a DNP3 port, past the rules that guard it. TCP replies cannot open a connection.
+        let is_guarded = ip.protocol == protocol::UDP && tables.settings().service(ip.destination_port, false) != Class::Other;
+        let is_safe = |rule: &&Rule| !is_guarded || rule.has(Rule::INSPECT);
+        if let Some(rule) = reply(ip.destination).filter(is_safe) {
+            self.is_reply = true;
+            return Some(rule);
+        }
+        if let Some(rule) = request(any) {
+            return Some(rule);
+        }
+        let rule = reply(any).filter(is_safe);
+        self.is_reply = rule.is_some();
+        rule
+    }
+
+    /// What every kind of rule has in common: its side, its protection and its need of userspace.
+    #[inline(always)]
+    fn apply(&mut self, rule: &Rule, arrival: Arrival, lane: Lane, wrong_port: Reason) -> Result<(), Reason> {
+        (self.rule, self.flags) = (rule.index, rule.flags);
+        let origin = if self.is_reply { arrival.port().other() } else { arrival.port() };
+        if arrival != Arrival::Unknown && !self.has(Rule::from_flags(Some(origin))) {
+            return Err(wrong_port);
+        }
+        if arrival == Arrival::On(Port::Outside) && self.has(Rule::SEALED_ONLY) {
+            return Err(Reason::Unprotected);
+        }
+        if self.has(Rule::INSPECT) || (arrival == Arrival::On(Port::Inside) && self.has(Rule::SEAL)) {
+            self.action = Action::Engine(lane);
+        }
+        Ok(())
+    }
+}
+
+/// The class of an IP frame by its ports alone. PTP comes last and counts only as the destination,
+/// so that sending from its port opens no other.
+#[inline(always)]
+fn class_by_ports(frame: &Frame, settings: &Settings) -> Class {
+    let ip = &frame.ip;
+    let is_tcp = ip.protocol == protocol::TCP;
+    let by_destination = settings.service(ip.destination_port, is_tcp);
+    if by_destination != Class::Other {
+        return by_destination;
+    }
+    let by_source = settings.service(ip.source_port, is_tcp);
+    let is_ptp = !is_tcp && matches!(ip.destination_port, PTP_EVENT_PORT | PTP_GENERAL_PORT);
+    if by_source == Class::Other && is_ptp { Class::Ptp } else { by_source }
+}

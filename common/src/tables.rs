@@ -1,0 +1,229 @@
+//! The policy as the fast path holds it: the layouts of the maps. None has padding.
+//!
+//! The maps have room for two generations of rules. A reload fills the idle one, then flips a
+//! single word, so every frame is judged by one whole policy.
+
+use crate::rate::Rate;
+use crate::{Class, MAX_ETHERTYPES, MAX_PEERS, MAX_STREAMS, Nanos, Port};
+
+/// The places in one generation of the rule array.
+pub const MAX_RULES: u32 = MAX_STREAMS + MAX_ETHERTYPES + MAX_PEERS;
+/// The senders whose rate is tracked at once. The least recent is forgotten first.
+pub const MAX_SOURCES: u32 = 16384;
+/// The most receive queues on a port.
+pub const MAX_QUEUES: u32 = 64;
+
+/// Read access to one generation.
+pub trait Tables {
+    fn settings(&self) -> &Settings;
+    fn siblings(&self, key: LinkKey) -> Option<Siblings>;
+    fn rule(&self, slot: u32) -> Option<&Rule>;
+    fn flow(&self, key: FlowKey) -> Option<&Rule>;
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Settings {
+    pub budget: Nanos,
+    /// Where peers send key agreement, or 0 if the policy has no peer.
+    pub own_address: u64,
+    pub source_rate: Rate,
+    pub flags: u64,
+    /// Two bits for each TCP or UDP port.
+    services: [u8; 65536 / 4],
+}
+
+impl Settings {
+    pub const MONITOR: u64 = 1 << 0;
+    pub const FAIL_OPEN: u64 = 1 << 1;
+    pub const ALLOW_ARP: u64 = 1 << 2;
+    pub const ALLOW_PTP: u64 = 1 << 3;
+    pub const ALLOW_OTHER: u64 = 1 << 4;
+
+    pub const fn new(budget: Nanos, own_address: u64, source_rate: Rate, flags: u64) -> Settings {
+        Settings { budget, own_address, source_rate, flags, services: [0; _] }
+    }
+
+    #[inline(always)]
+    pub const fn has(&self, flag: u64) -> bool {
+        self.flags & flag != 0
+    }
+
+    /// Marks `port` as one that DNP3 is served on, or else MMS.
+    pub const fn set_service(&mut self, port: u16, class: Class) {
+        let bit = if matches!(class, Class::Dnp3) { 1 } else { 2 };
+        self.services[port as usize / 4] |= bit << (port % 4 * 2);
+    }
+
+    /// What is served on `port`: `Dnp3`, `Mms` or `Other`.
+    #[inline(always)]
+    pub const fn service(&self, port: u16, is_tcp: bool) -> Class {
+        let bits = self.services[port as usize / 4] >> (port % 4 * 2);
+        if bits & 1 != 0 {
+            Class::Dnp3
+        } else if bits & 2 != 0 && is_tcp {
+            Class::Mms
+        } else {
+            Class::Other
+        }
+    }
+}
+
+/// Finds the rules for a stream, an EtherType or a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct LinkKey {
+    pub address: u64,
+    pub ethertype: u16,
+    pub appid: u16,
+    pub generation: u32,
+}
+
+impl LinkKey {
+    #[inline(always)]
+    pub const fn new(address: u64, ethertype: u16, appid: u16) -> LinkKey {
+        LinkKey { address, ethertype, appid, generation: 0 }
+    }
+
+    #[inline(always)]
+    pub const fn peer(address: u64) -> LinkKey {
+        LinkKey::new(address, Self::NO_ETHERTYPE, 0)
+    }
+
+    /// Present if a protected stream has this destination. It lets a sealed frame, whose
+    /// contents are hidden, take the lane of that stream.
+    #[inline(always)]
+    pub const fn sealed_to(destination: u64) -> LinkKey {
+        LinkKey::new(destination, Self::NO_ETHERTYPE, 1)
+    }
+
+    /// No frame classifies as this EtherType, so these keys meet no others.
+    const NO_ETHERTYPE: u16 = 1;
+}
+
+/// The rules under one [`LinkKey`]: adjacent slots, the most specific first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Siblings {
+    pub first: u32,
+    pub count: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct FlowKey {
+    /// [`FlowKey::ANY_CLIENT`] matches every client.
+    pub client: [u64; 2],
+    pub server: [u64; 2],
+    pub port: u16,
+    pub protocol: u8,
+    /// 1 in the entry for fragments from `client` to `server`, which has no port.
+    pub fragments: u8,
+    pub generation: u32,
+}
+
+impl FlowKey {
+    pub const ANY_CLIENT: [u64; 2] = [u64::MAX; 2];
+
+    #[inline(always)]
+    pub const fn new(client: [u64; 2], server: [u64; 2], protocol: u8, port: u16) -> FlowKey {
+        FlowKey { client, server, port, protocol, fragments: 0, generation: 0 }
+    }
+
+    #[inline(always)]
+    pub const fn fragments(source: [u64; 2], destination: [u64; 2], protocol: u8) -> FlowKey {
+        FlowKey { fragments: 1, ..FlowKey::new(source, destination, protocol, 0) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Rule {
+    /// A MAC address, or [`Rule::ANY_ADDRESS`].
+    pub source: u64,
+    /// The digest of the gocbRef or svID, or 0 for any.
+    pub reference: u64,
+    pub rate: Rate,
+    /// Its place in the policy's list of rules of its kind.
+    pub index: u16,
+    /// A VLAN ID, or [`Rule::ANY_VLAN`].
+    pub vlan: u16,
+    pub flags: u32,
+}
+
+impl Rule {
+    pub const ANY_ADDRESS: u64 = u64::MAX;
+    pub const ANY_VLAN: u16 = u16::MAX;
+
+    /// The publisher or client may be on that side.
+    pub const FROM_INSIDE: u32 = 1 << 0;
+    pub const FROM_OUTSIDE: u32 = 1 << 1;
+    /// Userspace judges its frames further.
+    pub const INSPECT: u32 = 1 << 2;
+    /// Frames from inside leave sealed.
+    pub const SEAL: u32 = 1 << 3;
+    /// Frames from outside must be sealed.
+    pub const SEALED_ONLY: u32 = 1 << 4;
+    /// Frames from inside never leave in the clear.
+    pub const SECRET: u32 = 1 << 5;
+    /// The class of a flow rule; with neither it is `Other`.
+    pub const MMS: u32 = 1 << 6;
+    pub const DNP3: u32 = 1 << 7;
+
+    pub const fn new(index: u16, flags: u32, rate: Rate) -> Rule {
+        Rule { source: Rule::ANY_ADDRESS, reference: 0, rate, index, vlan: Rule::ANY_VLAN, flags }
+    }
+
+    pub const fn from_flags(from: Option<Port>) -> u32 {
+        match from {
+            Some(Port::Inside) => Rule::FROM_INSIDE,
+            Some(Port::Outside) => Rule::FROM_OUTSIDE,
+            None => Rule::FROM_INSIDE | Rule::FROM_OUTSIDE,
+        }
+    }
+
+    #[inline(always)]
+    pub const fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+}
+
+/// One sender's traffic of one class on one port. The class is part of the key so that a host's
+/// pings cannot starve its DNP3, and the port so that a spoofer on the other side cannot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct SourceKey {
+    /// An IP address, or a MAC address behind a word of ones.
+    pub address: [u64; 2],
+    pub class: u32,
+    pub port: u32,
+}
+
+/// A tighter limit on one DNP3 source.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Throttle<W> {
+    pub rate: Rate,
+    pub bucket: W,
+}
+
+/// Frames wait for userspace in one ring for each lane, so that a flood in one lane cannot push
+/// out the frames of another. Workers empty them in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Lane {
+    Goose,
+    Sv,
+    Rest,
+}
+
+impl Lane {
+    pub const ALL: [Lane; 3] = [Lane::Goose, Lane::Sv, Lane::Rest];
+    pub const SLOTS: u32 = MAX_QUEUES * 2 * Lane::ALL.len() as u32;
+
+    /// The place of a socket in the XSKMAP.
+    #[inline(always)]
+    pub const fn slot(self, port: Port, queue: u32) -> u32 {
+        (queue * 2 + port as u32) * Lane::ALL.len() as u32 + self as u32
+    }
+}

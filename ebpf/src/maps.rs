@@ -1,0 +1,120 @@
+//! The maps, and the views of them that the decision takes.
+
+use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, DevMap, HashMap, LruHashMap, PerCpuArray, RingBuf, XskMap};
+use baywall_common::counters::{ClassCounters, ReasonCounter};
+use baywall_common::decide::Buckets;
+use baywall_common::rate::{Rate, StreamBuckets};
+use baywall_common::tables::{
+    FlowKey, Lane, LinkKey, MAX_RULES, MAX_SOURCES, Rule, Settings, Siblings, SourceKey, Tables, Throttle,
+};
+use baywall_common::{Class, MAX_FLOWS, MAX_STREAMS, Nanos, Port, Reason, Reasons};
+
+use crate::word::MapWord;
+
+/// The generation in force: 0 or 1.
+#[map]
+static GENERATION: Array<u32> = Array::with_max_entries(1, 0);
+#[map]
+static SETTINGS: Array<Settings> = Array::with_max_entries(2, 0);
+#[map]
+static LINKS: HashMap<LinkKey, Siblings> = HashMap::with_max_entries(2 * (MAX_RULES + MAX_STREAMS), 0);
+#[map]
+static RULES: Array<Rule> = Array::with_max_entries(2 * MAX_RULES, 0);
+/// A rule has an entry for its flow, one for its broadcasts, and two for its fragments.
+#[map]
+static FLOWS: HashMap<FlowKey, Rule> = HashMap::with_max_entries(2 * 4 * MAX_FLOWS, BPF_F_NO_PREALLOC);
+
+/// One for each rule slot and port.
+#[map]
+static STREAM_BUCKETS: Array<StreamBuckets<MapWord>> = Array::with_max_entries(2 * MAX_RULES * 2, 0);
+#[map]
+static SOURCE_BUCKETS: LruHashMap<SourceKey, MapWord> = LruHashMap::with_max_entries(MAX_SOURCES, 0);
+#[map]
+static THROTTLES: HashMap<[u64; 2], Throttle<MapWord>> = HashMap::with_max_entries(MAX_FLOWS, BPF_F_NO_PREALLOC);
+
+#[map]
+pub static PORTS: DevMap = DevMap::with_max_entries(2, 0);
+#[map]
+pub static SOCKETS: XskMap = XskMap::with_max_entries(Lane::SLOTS, 0);
+
+#[map]
+pub static CLASSES: PerCpuArray<ClassCounters> = PerCpuArray::with_max_entries(Class::COUNT as u32, 0);
+#[map]
+pub static REASONS: PerCpuArray<ReasonCounter> = PerCpuArray::with_max_entries(Reason::ALL.len() as u32, 0);
+#[map]
+pub static SILENCED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+#[map]
+pub static SAMPLES: RingBuf = RingBuf::with_byte_size(512 * 1024, 0);
+
+/// The generation that was in force when a frame came.
+pub struct Generation {
+    number: u32,
+    settings: &'static Settings,
+}
+
+/// The rate limits at one moment.
+pub struct Limits<'a> {
+    pub generation: &'a Generation,
+    pub now: Nanos,
+}
+
+impl Generation {
+    #[inline(always)]
+    pub fn current() -> Option<Generation> {
+        // SAFETY: the pointer is to a map value, which userspace may change at any time.
+        let number = unsafe { GENERATION.get_ptr(0)?.read_volatile() };
+        Some(Generation { number, settings: SETTINGS.get(number)? })
+    }
+}
+
+impl Tables for Generation {
+    #[inline(always)]
+    fn settings(&self) -> &Settings {
+        self.settings
+    }
+
+    #[inline(always)]
+    fn siblings(&self, key: LinkKey) -> Option<Siblings> {
+        // SAFETY: userspace changes only the entries of the idle generation.
+        unsafe { LINKS.get(LinkKey { generation: self.number, ..key }) }.copied()
+    }
+
+    #[inline(always)]
+    fn rule(&self, slot: u32) -> Option<&Rule> {
+        RULES.get(self.number * MAX_RULES + slot)
+    }
+
+    #[inline(always)]
+    fn flow(&self, key: FlowKey) -> Option<&Rule> {
+        // SAFETY: userspace changes only the entries of the idle generation.
+        unsafe { FLOWS.get(FlowKey { generation: self.number, ..key }) }
+    }
+}
+
+/// Where a bucket cannot be had, the frame passes: it is allowed, and a lost trip is worse.
+impl Buckets for Limits<'_> {
+    #[inline(always)]
+    fn admit_stream(&mut self, slot: u32, port: Port, source: u64, rate: Rate) -> bool {
+        let index = (self.generation.number * MAX_RULES + slot) * 2 + port as u32;
+        STREAM_BUCKETS.get(index).is_none_or(|buckets| buckets.admit(rate, source, self.now))
+    }
+
+    #[inline(always)]
+    fn admit_source(&mut self, key: &SourceKey, rate: Rate) -> bool {
+        // SAFETY: if the entry is evicted and reused meanwhile, one frame is charged to another source.
+        if let Some(bucket) = unsafe { SOURCE_BUCKETS.get(key) } {
+            return rate.admit(bucket, self.now);
+        }
+        let bucket = MapWord::new(rate.after_first(self.now));
+        let _ = SOURCE_BUCKETS.insert(key, bucket, BPF_NOEXIST.into());
+        true
+    }
+
+    #[inline(always)]
+    fn admit_throttled(&mut self, address: &[u64; 2]) -> bool {
+        // SAFETY: if the entry is removed and reused meanwhile, one frame is charged to another source.
+        unsafe { THROTTLES.get(address) }.is_none_or(|throttle| throttle.rate.admit(&throttle.bucket, self.now))
+    }
+}

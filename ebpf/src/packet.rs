@@ -1,0 +1,76 @@
+//! Reading a frame in the ways that the verifier can follow.
+
+use core::arch::asm;
+
+use aya_ebpf::helpers::bpf_xdp_load_bytes;
+use aya_ebpf::programs::XdpContext;
+use baywall_common::MAX_NAME;
+use baywall_common::frame::{Bytes, NameBuffer};
+
+/// Longer than any frame that XDP hands over in one piece, and short enough for the verifier.
+const MAX_OFFSET: usize = 0x3fff;
+
+pub struct Packet<'a> {
+    context: &'a XdpContext,
+    start: usize,
+    end: usize,
+}
+
+impl<'a> Packet<'a> {
+    #[inline(always)]
+    pub fn new(context: &'a XdpContext) -> Packet<'a> {
+        Packet { context, start: context.data(), end: context.data_end() }
+    }
+
+    /// Copies `length` bytes, 1 to `ROOM`, from `offset`.
+    ///
+    /// # Safety
+    /// `to` must have room for `ROOM` bytes.
+    #[inline(always)]
+    pub unsafe fn copy<const ROOM: usize>(&self, offset: usize, length: usize, to: *mut u8) -> Option<()> {
+        // The verifier wants to see both bounds on the very register that is passed.
+        let last = opaque(length.wrapping_sub(1));
+        if last >= ROOM {
+            return None;
+        }
+        let length = opaque(last) as u32 + 1;
+        // SAFETY: the helper checks the frame's bounds, and `length` is at most `ROOM`.
+        let result = unsafe { bpf_xdp_load_bytes(self.context.ctx, offset as u32, to.cast(), length) };
+        (result == 0).then_some(())
+    }
+}
+
+impl Bytes for Packet<'_> {
+    #[inline(always)]
+    fn size(&self) -> usize {
+        self.end - self.start
+    }
+
+    #[inline(always)]
+    fn get<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        if offset > MAX_OFFSET {
+            return None;
+        }
+        let first = opaque(self.start + (opaque(offset) & MAX_OFFSET));
+        if opaque(first + N) > self.end {
+            return None;
+        }
+        // SAFETY: the N bytes from `first` lie within the frame.
+        Some(unsafe { (first as *const [u8; N]).read() })
+    }
+
+    #[inline(always)]
+    fn copy_name(&self, offset: usize, length: usize, name: &mut NameBuffer) -> Option<()> {
+        // SAFETY: a `NameBuffer` has room for `MAX_NAME` bytes.
+        unsafe { self.copy::<MAX_NAME>(offset, length, name.as_mut_ptr().cast()) }
+    }
+}
+
+/// Hides a value from the optimiser, which would otherwise rewrite a bounds check into a form that
+/// the verifier does not recognise.
+#[inline(always)]
+fn opaque(mut value: usize) -> usize {
+    // SAFETY: there is no instruction.
+    unsafe { asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack, preserves_flags)) };
+    value
+}
