@@ -2,6 +2,7 @@
 //! The harness and its topologies are described in tests/src/lib.rs.
 
 mod bench;
+mod check;
 mod commands;
 mod demo;
 mod ethernet;

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 
 use super::{Failure, Outcome};
-use crate::policy::Policy;
+use crate::io::secrets;
+use crate::policy::{Peer, Policy};
 
 /// Validate a policy, and say in plain words what it allows
 #[derive(clap::Args)]
@@ -14,9 +15,25 @@ pub struct Args {
 
 pub fn run(args: Args) -> Outcome {
     let policy = Policy::load(&args.policy).map_err(Failure::input)?;
-    super::print(&policy.account(|peer| format!("key in {}", peer.key_file.display())))?;
-    for warning in policy.warnings() {
+    let mut warnings = policy.warnings();
+    // Policies are checked away from the appliance too, where the keys should not be.
+    let account = policy.account(|peer| {
+        fingerprints(peer).unwrap_or_else(|error| {
+            warnings.push(format!("{error:#}"));
+            "no usable key on this machine".into()
+        })
+    });
+    super::print(&account)?;
+    for warning in warnings {
         eprintln!("warning: {warning}");
     }
     Ok(())
+}
+
+/// Loads one peer's keys alone, so that a bad key file hides nothing about the other peers.
+fn fingerprints(peer: &Peer) -> anyhow::Result<String> {
+    let alone = Policy { peers: vec![peer.clone()], ..Policy::empty() };
+    let keys = secrets::load_peer_keys(&alone)?.remove(0);
+    let previous = keys.previous.map(|key| format!(", previous key {}", key.fingerprint()));
+    Ok(format!("key fingerprint {}{}", keys.current.fingerprint(), previous.unwrap_or_default()))
 }
