@@ -69,7 +69,12 @@ impl Arrival {
 /// Judges a frame by the allow list. This changes nothing, so a worker repeats it to find the rule
 /// of a frame that the kernel has passed up.
 #[inline(always)]
-pub fn decide(bytes: &impl Bytes, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Decision {
+pub fn decide(
+    bytes: &impl Bytes,
+    frame: &Frame,
+    arrival: Arrival,
+    tables: &impl Tables,
+) -> Decision {
     let mut decision = Decision {
         class: frame.class,
         action: Action::Forward,
@@ -88,12 +93,20 @@ pub fn decide(bytes: &impl Bytes, frame: &Frame, arrival: Arrival, tables: &impl
 impl Decision {
     /// Applies the rate limits. Only allowed frames are charged, so denied ones starve nobody.
     #[inline(always)]
-    pub fn limit(&mut self, bytes: &impl Bytes, frame: &Frame, port: Port, buckets: &mut impl Buckets) {
+    pub fn limit(
+        &mut self,
+        bytes: &impl Bytes,
+        frame: &Frame,
+        port: Port,
+        buckets: &mut impl Buckets,
+    ) {
         let exempt = match self.action {
             Action::Drop(_) => true,
             // Until it is opened, a real sealed frame looks like a forged one.
             Action::Engine(_) => self.class == Class::Sealed,
-            Action::Keys => bytes.get(frame.payload + 1).is_some_and(|[kind]| kind >= FIRST_SESSION_KIND),
+            Action::Keys => {
+                bytes.get(frame.payload + 1).is_some_and(|[kind]| kind >= FIRST_SESSION_KIND)
+            }
             Action::Forward => false,
         };
         if exempt {
@@ -127,7 +140,13 @@ impl Decision {
     }
 
     #[inline(always)]
-    fn judge(&mut self, bytes: &impl Bytes, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Result<(), Reason> {
+    fn judge(
+        &mut self,
+        bytes: &impl Bytes,
+        frame: &Frame,
+        arrival: Arrival,
+        tables: &impl Tables,
+    ) -> Result<(), Reason> {
         let settings = tables.settings();
         if frame.is_ip() && frame.class == Class::Other {
             self.class = class_by_ports(frame, settings);
@@ -161,7 +180,13 @@ impl Decision {
 
     /// The first sibling that matches decides. If none does, the reason is that of the nearest miss.
     #[inline(always)]
-    fn judge_stream(&mut self, bytes: &impl Bytes, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Result<(), Reason> {
+    fn judge_stream(
+        &mut self,
+        bytes: &impl Bytes,
+        frame: &Frame,
+        arrival: Arrival,
+        tables: &impl Tables,
+    ) -> Result<(), Reason> {
         let is_goose = frame.class == Class::Goose;
         let pick = |goose: Reason, sv: Reason| if is_goose { goose } else { sv };
         let unknown = pick(Reason::GooseUnknownStream, Reason::SvUnknownStream);
@@ -188,7 +213,12 @@ impl Decision {
             } else {
                 (self.slot, self.rate) = (Some(siblings.first + offset), rule.rate);
                 let lane = if is_goose { Lane::Goose } else { Lane::Sv };
-                return self.apply(rule, arrival, lane, pick(Reason::GooseWrongPort, Reason::SvWrongPort));
+                return self.apply(
+                    rule,
+                    arrival,
+                    lane,
+                    pick(Reason::GooseWrongPort, Reason::SvWrongPort),
+                );
             }
         }
         Err(match misses {
@@ -219,8 +249,14 @@ impl Decision {
     }
 
     #[inline(always)]
-    fn judge_ethertype(&mut self, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Result<(), Reason> {
-        let find = |destination: u64| tables.siblings(LinkKey::new(destination, frame.ethertype, 0));
+    fn judge_ethertype(
+        &mut self,
+        frame: &Frame,
+        arrival: Arrival,
+        tables: &impl Tables,
+    ) -> Result<(), Reason> {
+        let find =
+            |destination: u64| tables.siblings(LinkKey::new(destination, frame.ethertype, 0));
         let found = find(frame.destination).or_else(|| find(Rule::ANY_ADDRESS));
         match found.and_then(|siblings| tables.rule(siblings.first)) {
             Some(rule) => self.apply(rule, arrival, Lane::Rest, Reason::EthernetWrongPort),
@@ -229,7 +265,12 @@ impl Decision {
     }
 
     #[inline(always)]
-    fn judge_flow(&mut self, frame: &Frame, arrival: Arrival, tables: &impl Tables) -> Result<(), Reason> {
+    fn judge_flow(
+        &mut self,
+        frame: &Frame,
+        arrival: Arrival,
+        tables: &impl Tables,
+    ) -> Result<(), Reason> {
         let ip = &frame.ip;
         let Some(rule) = self.find_flow(frame, tables) else {
             return self.judge_by_class(tables.settings());
@@ -240,7 +281,10 @@ impl Decision {
             self.class = Class::Mms;
         }
         // TCP has no need of fragments. Those of DNP3 over UDP are put together in userspace.
-        if ip.fragment != Fragment::Whole && ip.protocol == protocol::TCP && rule.has(Rule::DNP3 | Rule::MMS) {
+        if ip.fragment != Fragment::Whole
+            && ip.protocol == protocol::TCP
+            && rule.has(Rule::DNP3 | Rule::MMS)
+        {
             return Err(Reason::IpFragment);
         }
         if self.is_reply && ip.opens_connection() {
@@ -254,7 +298,9 @@ impl Decision {
         let ip = &frame.ip;
         let any = FlowKey::ANY_CLIENT;
         if ip.fragment != Fragment::Whole {
-            let find = |source, destination| tables.flow(FlowKey::fragments(source, destination, ip.protocol));
+            let find = |source, destination| {
+                tables.flow(FlowKey::fragments(source, destination, ip.protocol))
+            };
             let rule = find(ip.source, ip.destination);
             if ip.fragment == Fragment::Later {
                 return rule.or_else(|| find(any, ip.destination)).or_else(|| find(ip.source, any));
@@ -264,14 +310,18 @@ impl Decision {
                 return rule;
             }
         }
-        let request = |client| tables.flow(FlowKey::new(client, ip.destination, ip.protocol, ip.destination_port));
-        let reply = |client| tables.flow(FlowKey::new(client, ip.source, ip.protocol, ip.source_port));
+        let request = |client| {
+            tables.flow(FlowKey::new(client, ip.destination, ip.protocol, ip.destination_port))
+        };
+        let reply =
+            |client| tables.flow(FlowKey::new(client, ip.source, ip.protocol, ip.source_port));
         if let Some(rule) = request(ip.source) {
             return Some(rule);
         }
         // Anyone can send from any port. So the UDP replies of an uninspected flow must not reach
         // a DNP3 port, past the rules that guard it. TCP replies cannot open a connection.
-        let is_guarded = ip.protocol == protocol::UDP && tables.settings().service(ip.destination_port, false) != Class::Other;
+        let is_guarded = ip.protocol == protocol::UDP
+            && tables.settings().service(ip.destination_port, false) != Class::Other;
         let is_safe = |rule: &&Rule| !is_guarded || rule.has(Rule::INSPECT);
         if let Some(rule) = reply(ip.destination).filter(is_safe) {
             self.is_reply = true;
@@ -287,7 +337,13 @@ impl Decision {
 
     /// What every kind of rule has in common: its side, its protection and its need of userspace.
     #[inline(always)]
-    fn apply(&mut self, rule: &Rule, arrival: Arrival, lane: Lane, wrong_port: Reason) -> Result<(), Reason> {
+    fn apply(
+        &mut self,
+        rule: &Rule,
+        arrival: Arrival,
+        lane: Lane,
+        wrong_port: Reason,
+    ) -> Result<(), Reason> {
         (self.rule, self.flags) = (rule.index, rule.flags);
         let origin = if self.is_reply { arrival.port().other() } else { arrival.port() };
         if arrival != Arrival::Unknown && !self.has(Rule::from_flags(Some(origin))) {
@@ -296,7 +352,8 @@ impl Decision {
         if arrival == Arrival::On(Port::Outside) && self.has(Rule::SEALED_ONLY) {
             return Err(Reason::Unprotected);
         }
-        if self.has(Rule::INSPECT) || (arrival == Arrival::On(Port::Inside) && self.has(Rule::SEAL)) {
+        if self.has(Rule::INSPECT) || (arrival == Arrival::On(Port::Inside) && self.has(Rule::SEAL))
+        {
             self.action = Action::Engine(lane);
         }
         Ok(())

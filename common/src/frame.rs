@@ -102,7 +102,8 @@ pub fn digest(bytes: &impl Bytes, offset: usize, length: usize) -> Option<u64> {
     }
     let mut name: NameBuffer = Default::default();
     bytes.copy_name(offset, length, &mut name)?;
-    let mix = |sum: u64, word: &u64| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
+    let mix =
+        |sum: u64, word: &u64| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
     Some(name.iter().fold(length as u64, mix) | 1)
 }
 
@@ -210,7 +211,8 @@ impl Frame {
     fn read_stream(&mut self, bytes: &impl Bytes, tag: u8) -> Option<()> {
         self.appid = bytes.be16(self.payload)?;
         let pdu = Element::at(bytes, self.payload + STREAM_HEADER)?;
-        (pdu.tag == tag && pdu.length > 0 && pdu.contents + pdu.length <= bytes.size()).then_some(())
+        (pdu.tag == tag && pdu.length > 0 && pdu.contents + pdu.length <= bytes.size())
+            .then_some(())
     }
 }
 

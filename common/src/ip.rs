@@ -82,7 +82,8 @@ impl Ip {
     pub(crate) fn read_v4(&mut self, bytes: &impl Bytes, start: usize) -> Result<(), Reason> {
         let header: [u8; 20] = bytes.get(start).ok_or(Reason::IpMalformed)?;
         let be16 = |at: usize| u16::from_be_bytes([header[at], header[at + 1]]);
-        let mapped = |at: usize| [0, 0xffff << 32 | u64::from(be16(at)) << 16 | u64::from(be16(at + 2))];
+        let mapped =
+            |at: usize| [0, 0xffff << 32 | u64::from(be16(at)) << 16 | u64::from(be16(at + 2))];
         (self.source, self.destination, self.protocol) = (mapped(12), mapped(16), header[9]);
         let (header_length, length) = (usize::from(header[0] & 0x0f) * 4, usize::from(be16(2)));
         if header[0] >> 4 != 4 || header_length < 20 || length < header_length {
@@ -94,7 +95,8 @@ impl Ip {
 
     #[inline(always)]
     pub(crate) fn read_v6(&mut self, bytes: &impl Bytes, start: usize) -> Result<(), Reason> {
-        let word = |at: usize| bytes.get(start + at).map(u64::from_be_bytes).ok_or(Reason::IpMalformed);
+        let word =
+            |at: usize| bytes.get(start + at).map(u64::from_be_bytes).ok_or(Reason::IpMalformed);
         let header = word(0)?;
         (self.source, self.destination) = ([word(8)?, word(16)?], [word(24)?, word(32)?]);
         // A mapped address on the wire would match the rules of an IPv4 host.
@@ -138,7 +140,12 @@ impl Ip {
 
     /// A first fragment must hold the whole transport header (RFC 1858, RFC 7112).
     #[inline(always)]
-    fn read_transport(&mut self, bytes: &impl Bytes, start: usize, end: usize) -> Result<(), Reason> {
+    fn read_transport(
+        &mut self,
+        bytes: &impl Bytes,
+        start: usize,
+        end: usize,
+    ) -> Result<(), Reason> {
         if start > end || end > bytes.size() {
             return Err(Reason::IpMalformed);
         }

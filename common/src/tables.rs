@@ -169,6 +169,8 @@ impl Rule {
     /// The class of a flow rule; with neither it is `Other`.
     pub const MMS: u32 = 1 << 6;
     pub const DNP3: u32 = 1 << 7;
+    /// Userspace authenticates what comes from outside, so it never passes unchecked.
+    pub const GUARDED: u32 = 1 << 8;
 
     pub const fn new(index: u16, flags: u32, rate: Rate) -> Rule {
         Rule { source: Rule::ANY_ADDRESS, reference: 0, rate, index, vlan: Rule::ANY_VLAN, flags }

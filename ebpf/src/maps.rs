@@ -7,7 +7,8 @@ use baywall_common::counters::{ClassCounters, ReasonCounter};
 use baywall_common::decide::Buckets;
 use baywall_common::rate::{Rate, StreamBuckets};
 use baywall_common::tables::{
-    FlowKey, Lane, LinkKey, MAX_RULES, MAX_SOURCES, Rule, Settings, Siblings, SourceKey, Tables, Throttle,
+    FlowKey, Lane, LinkKey, MAX_RULES, MAX_SOURCES, Rule, Settings, Siblings, SourceKey, Tables,
+    Throttle,
 };
 use baywall_common::{Class, MAX_FLOWS, MAX_STREAMS, Nanos, Port, Reason, Reasons};
 
@@ -19,20 +20,25 @@ static GENERATION: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 static SETTINGS: Array<Settings> = Array::with_max_entries(2, 0);
 #[map]
-static LINKS: HashMap<LinkKey, Siblings> = HashMap::with_max_entries(2 * (MAX_RULES + MAX_STREAMS), 0);
+static LINKS: HashMap<LinkKey, Siblings> =
+    HashMap::with_max_entries(2 * (MAX_RULES + MAX_STREAMS), 0);
 #[map]
 static RULES: Array<Rule> = Array::with_max_entries(2 * MAX_RULES, 0);
-/// A rule has an entry for its flow, one for its broadcasts, and two for its fragments.
+/// A flow has one entry and two for its fragments. With its broadcasts, a rule has three flows.
 #[map]
-static FLOWS: HashMap<FlowKey, Rule> = HashMap::with_max_entries(2 * 4 * MAX_FLOWS, BPF_F_NO_PREALLOC);
+static FLOWS: HashMap<FlowKey, Rule> =
+    HashMap::with_max_entries(2 * 9 * MAX_FLOWS, BPF_F_NO_PREALLOC);
 
 /// One for each rule slot and port.
 #[map]
-static STREAM_BUCKETS: Array<StreamBuckets<MapWord>> = Array::with_max_entries(2 * MAX_RULES * 2, 0);
+static STREAM_BUCKETS: Array<StreamBuckets<MapWord>> =
+    Array::with_max_entries(2 * MAX_RULES * 2, 0);
 #[map]
-static SOURCE_BUCKETS: LruHashMap<SourceKey, MapWord> = LruHashMap::with_max_entries(MAX_SOURCES, 0);
+static SOURCE_BUCKETS: LruHashMap<SourceKey, MapWord> =
+    LruHashMap::with_max_entries(MAX_SOURCES, 0);
 #[map]
-static THROTTLES: HashMap<[u64; 2], Throttle<MapWord>> = HashMap::with_max_entries(MAX_FLOWS, BPF_F_NO_PREALLOC);
+static THROTTLES: HashMap<[u64; 2], Throttle<MapWord>> =
+    HashMap::with_max_entries(MAX_FLOWS, BPF_F_NO_PREALLOC);
 
 #[map]
 pub static PORTS: DevMap = DevMap::with_max_entries(2, 0);
@@ -40,9 +46,11 @@ pub static PORTS: DevMap = DevMap::with_max_entries(2, 0);
 pub static SOCKETS: XskMap = XskMap::with_max_entries(Lane::SLOTS, 0);
 
 #[map]
-pub static CLASSES: PerCpuArray<ClassCounters> = PerCpuArray::with_max_entries(Class::COUNT as u32, 0);
+pub static CLASSES: PerCpuArray<ClassCounters> =
+    PerCpuArray::with_max_entries(Class::COUNT as u32, 0);
 #[map]
-pub static REASONS: PerCpuArray<ReasonCounter> = PerCpuArray::with_max_entries(Reason::ALL.len() as u32, 0);
+pub static REASONS: PerCpuArray<ReasonCounter> =
+    PerCpuArray::with_max_entries(Reason::ALL.len() as u32, 0);
 #[map]
 pub static SILENCED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 #[map]
@@ -115,6 +123,7 @@ impl Buckets for Limits<'_> {
     #[inline(always)]
     fn admit_throttled(&mut self, address: &[u64; 2]) -> bool {
         // SAFETY: if the entry is removed and reused meanwhile, one frame is charged to another source.
-        unsafe { THROTTLES.get(address) }.is_none_or(|throttle| throttle.rate.admit(&throttle.bucket, self.now))
+        unsafe { THROTTLES.get(address) }
+            .is_none_or(|throttle| throttle.rate.admit(&throttle.bucket, self.now))
     }
 }

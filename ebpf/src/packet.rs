@@ -27,7 +27,12 @@ impl<'a> Packet<'a> {
     /// # Safety
     /// `to` must have room for `ROOM` bytes.
     #[inline(always)]
-    pub unsafe fn copy<const ROOM: usize>(&self, offset: usize, length: usize, to: *mut u8) -> Option<()> {
+    pub unsafe fn copy<const ROOM: usize>(
+        &self,
+        offset: usize,
+        length: usize,
+        to: *mut u8,
+    ) -> Option<()> {
         // The verifier wants to see both bounds on the very register that is passed.
         let last = opaque(length.wrapping_sub(1));
         if last >= ROOM {
@@ -35,7 +40,8 @@ impl<'a> Packet<'a> {
         }
         let length = opaque(last) as u32 + 1;
         // SAFETY: the helper checks the frame's bounds, and `length` is at most `ROOM`.
-        let result = unsafe { bpf_xdp_load_bytes(self.context.ctx, offset as u32, to.cast(), length) };
+        let result =
+            unsafe { bpf_xdp_load_bytes(self.context.ctx, offset as u32, to.cast(), length) };
         (result == 0).then_some(())
     }
 }

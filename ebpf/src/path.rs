@@ -78,9 +78,10 @@ fn hand_up(context: &XdpContext, port: Port, lane: Lane, received: Nanos) -> Opt
 /// `on_failure = "open"`. A plain frame for a protected stream was refused before it got here.
 #[inline(always)]
 fn may_pass_unchecked(decision: &Decision, port: Port, settings: &Settings) -> bool {
+    let forbids = if port == Port::Inside { Rule::SECRET } else { Rule::GUARDED };
     settings.has(Settings::FAIL_OPEN | Settings::MONITOR)
         && decision.class != Class::Sealed
-        && !(port == Port::Inside && decision.has(Rule::SECRET))
+        && !decision.has(forbids)
 }
 
 /// Counts a drop under its reason, and now and then sends the frame to the log.

@@ -27,6 +27,7 @@ pub mod capture;
 pub mod frames;
 
 mod appliance;
+pub mod dnp3;
 mod environment;
 mod folder;
 mod lab;

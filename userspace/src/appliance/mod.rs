@@ -1,1 +1,4 @@
-//! The running appliance: its workers, its key thread and its control side.
+//! The running appliance: its ports, threads and control socket.
+
+mod journal;
+mod serial;

@@ -3,9 +3,12 @@
 mod bench;
 mod check;
 mod demo;
+mod flood_model;
 mod keygen;
+mod learn;
 mod replay;
 mod run;
+mod serial_model;
 mod status;
 
 use std::process::ExitCode;
@@ -23,6 +26,9 @@ enum Command {
     Keygen(keygen::Args),
     Replay(replay::Args),
     Bench(bench::Args),
+    Learn(learn::Args),
+    FloodModel(flood_model::Args),
+    SerialModel(serial_model::Args),
 }
 
 /// Why a command ended early. `?` makes a [`Failure::Working`].
@@ -57,6 +63,9 @@ pub fn main() -> ExitCode {
         Command::Keygen(args) => keygen::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Bench(args) => bench::run(args),
+        Command::Learn(args) => learn::run(args),
+        Command::FloodModel(args) => flood_model::run(args),
+        Command::SerialModel(args) => serial_model::run(args),
     };
     let (error, status) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,

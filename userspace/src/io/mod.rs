@@ -3,4 +3,6 @@
 pub mod netns;
 pub mod packet;
 pub mod secrets;
+pub mod signals;
 pub mod sys;
+pub mod tty;

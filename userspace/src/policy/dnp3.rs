@@ -1,10 +1,43 @@
 //! `[[dnp3]]`: a link between one master and one outstation.
 
+use std::net::IpAddr;
+
+use baywall_common::Port;
+
 use super::error::{Parsed, quoted};
 use super::flows::{Flow, Flows, PLAIN, TCP, Terms, UDP};
 use super::table::{Table, Unique};
-use super::{Dnp3, Peer, Policy, Protect, Sealing, Station, Transport};
-use super::{dnp3_allow, peers, values, words};
+use super::{Allow, AuthSettings, Peer, Policy, Protect, Sealing, Transport};
+use super::{dnp3_allow, dnp3_auth, peers, values, words};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Dnp3 {
+    pub name: String,
+    pub master: Station,
+    pub outstation: Station,
+    /// The outstation's port.
+    pub port: u16,
+    pub transport: Transport,
+    pub from: Option<Port>,
+    /// Allows confirms, clearing the restart bit and enabling unsolicited responses.
+    pub housekeeping: bool,
+    pub on_deny: OnDeny,
+    /// The appliance at the far end, as an index into [`Policy::peers`]. Always set when
+    /// [`Dnp3::needs_peer`].
+    pub peer: Option<usize>,
+    pub protect: Protect,
+    pub authenticate: Authenticate,
+    pub broadcast: Broadcast,
+    pub auth: AuthSettings,
+    pub allow: Vec<Allow>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Station {
+    pub ip: IpAddr,
+    /// The DNP3 link address.
+    pub address: u16,
+}
 
 pub const DNP3_PORT: u16 = 20_000;
 
@@ -72,7 +105,7 @@ const BROADCASTS: &[(&str, Broadcast)] = &[
 pub(super) fn read(top: &Table, peers: &[Peer], flows: &mut Flows) -> Parsed<Vec<Dnp3>> {
     let mut links = Vec::new();
     let mut declared = Unique::default();
-    for (name, table) in top.rules("dnp3", KEYS)? {
+    for (name, table) in top.rules("dnp3", &[KEYS, dnp3_auth::KEYS].concat())? {
         let link = link(name, &table, peers)?;
         declared.claim(
             (link.master, link.outstation, link.port, link.transport),
@@ -168,6 +201,7 @@ fn link(name: String, table: &Table, peers: &[Peer]) -> Parsed<Dnp3> {
             .get("authenticate", |v| v.word(AUTHENTICATIONS))?
             .unwrap_or(Authenticate::None),
         broadcast: table.get("broadcast", |v| v.word(BROADCASTS))?.unwrap_or(Broadcast::Deny),
+        auth: dnp3_auth::read(table)?,
         allow: dnp3_allow::read(table)?,
     };
     if link.needs_peer() {

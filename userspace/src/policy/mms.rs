@@ -1,11 +1,27 @@
 //! `[[mms]]`.
 
+use std::net::IpAddr;
+
+use baywall_common::Port;
+
 use std::collections::HashMap;
 
 use super::error::Parsed;
 use super::flows::{Flow, Flows, TCP, Terms};
 use super::table::Table;
-use super::{Mms, Peer, Policy, peers, values, words};
+use super::{Peer, Policy, Sealing, peers, values, words};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mms {
+    pub name: String,
+    pub client: IpAddr,
+    pub server: IpAddr,
+    pub port: u16,
+    pub from: Option<Port>,
+    pub sealing: Sealing,
+    /// Sorted, with no repeats. `None` is `"all"`, which covers services that have no name here too.
+    pub services: Option<Vec<Service>>,
+}
 
 /// ISO transport over TCP (RFC 1006).
 pub const MMS_PORT: u16 = 102;

@@ -7,6 +7,7 @@
 mod aggregator;
 mod dnp3;
 mod dnp3_allow;
+mod dnp3_auth;
 mod error;
 mod ethertype;
 mod flows;
@@ -32,10 +33,12 @@ use std::path::Path;
 pub use aggregator::*;
 pub use dnp3::*;
 pub use dnp3_allow::*;
+pub use dnp3_auth::*;
 pub use error::Error;
 pub use mms::*;
 pub use model::*;
 pub use serial::*;
+pub use streams::*;
 
 use error::Parsed;
 use table::Table;

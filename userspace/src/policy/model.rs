@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use baywall_common::{Nanos, Port};
 
-use super::{Aggregator, Allow, Authenticate, Broadcast, OnDeny, Serial, Service};
+use super::{Aggregator, Dnp3, Mms, Serial, Stream};
 use crate::wire::mac::Mac;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -126,74 +126,10 @@ pub enum Rollout {
     Done,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum StreamKind {
-    Goose,
-    Sv,
-}
-
-/// A `[[goose]]` or `[[sv]]` rule.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Stream {
-    pub kind: StreamKind,
-    pub name: String,
-    pub destination: Mac,
-    pub appid: u16,
-    pub source: Option<Mac>,
-    /// The outermost VLAN ID. 0 matches both untagged and priority-tagged frames.
-    pub vlan: Option<u16>,
-    pub from: Option<Port>,
-    pub sealing: Sealing,
-    pub max_rate: u32,
-    /// `gocb_ref` or `sv_id`.
-    pub reference: Option<String>,
-    pub conf_rev: Option<u32>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Mms {
-    pub name: String,
-    pub client: IpAddr,
-    pub server: IpAddr,
-    pub port: u16,
-    pub from: Option<Port>,
-    pub sealing: Sealing,
-    /// Sorted, with no repeats. `None` is `"all"`, which covers services that have no name here too.
-    pub services: Option<Vec<Service>>,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Transport {
     Tcp,
     Udp,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Dnp3 {
-    pub name: String,
-    pub master: Station,
-    pub outstation: Station,
-    /// The outstation's port.
-    pub port: u16,
-    pub transport: Transport,
-    pub from: Option<Port>,
-    /// Allows confirms, clearing the restart bit and enabling unsolicited responses.
-    pub housekeeping: bool,
-    pub on_deny: OnDeny,
-    /// The appliance at the far end, as an index into [`Policy::peers`]. Always set when
-    /// [`Dnp3::needs_peer`].
-    pub peer: Option<usize>,
-    pub protect: Protect,
-    pub authenticate: Authenticate,
-    pub broadcast: Broadcast,
-    pub allow: Vec<Allow>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Station {
-    pub ip: IpAddr,
-    /// The DNP3 link address.
-    pub address: u16,
 }
 
 /// An `[[ip]]` rule: a flow and its replies, forwarded without inspection.

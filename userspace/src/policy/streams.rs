@@ -6,8 +6,32 @@ use baywall_common::{MAX_NAME, MAX_SIBLINGS, MAX_STREAMS, Port};
 
 use super::error::{Parsed, quoted};
 use super::table::{Table, Unique, Value, at_most};
-use super::{Peer, Policy, Protect, Stream, StreamKind, peers, values, words};
+use super::{Peer, Policy, Protect, Sealing, peers, values, words};
 use crate::wire::mac::Mac;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum StreamKind {
+    Goose,
+    Sv,
+}
+
+/// A `[[goose]]` or `[[sv]]` rule.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stream {
+    pub kind: StreamKind,
+    pub name: String,
+    pub destination: Mac,
+    pub appid: u16,
+    pub source: Option<Mac>,
+    /// The outermost VLAN ID. 0 matches both untagged and priority-tagged frames.
+    pub vlan: Option<u16>,
+    pub from: Option<Port>,
+    pub sealing: Sealing,
+    pub max_rate: u32,
+    /// `gocb_ref` or `sv_id`.
+    pub reference: Option<String>,
+    pub conf_rev: Option<u32>,
+}
 
 /// The keys of both sections. Each also has its own key for the reference.
 #[rustfmt::skip]

@@ -1,5 +1,6 @@
 //! What `replay`, `status` and `bench` report. Scripts depend on the JSON keys.
 
+mod html;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -9,7 +10,7 @@ use std::collections::BTreeMap;
 use baywall_common::{Class, Nanos, SECOND};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use crate::engine::tally::{ClassTally, Tally};
+use crate::tally::{ClassTally, Tally};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {

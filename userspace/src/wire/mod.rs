@@ -2,7 +2,10 @@
 
 mod apdu;
 pub mod ber;
+pub mod dnp3;
+pub mod dnpsec;
 pub mod goose;
 pub mod mac;
 pub mod macsec;
+pub mod mms;
 pub mod sv;

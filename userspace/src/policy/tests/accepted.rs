@@ -90,6 +90,7 @@ fn every_key_reaches_its_field() {
             protect: Protect::Gcm,
             authenticate: Authenticate::Aggressive,
             broadcast: Broadcast::Signed,
+            auth: AuthSettings::default(),
             allow: vec![
                 Allow {
                     functions: Some(vec![3, 4]),

@@ -51,6 +51,20 @@ impl Tally {
         }
     }
 
+    /// Adds this to `total`, and starts again from nothing. No memory changes hands.
+    pub fn move_to(&mut self, total: &mut Tally) {
+        total.add(self);
+        for class in &mut self.classes {
+            (class.allowed, class.denied) = (0, 0);
+            if !class.latency.histogram.is_empty() {
+                class.latency.histogram.reset();
+            }
+            (class.latency.max, class.latency.sum, class.latency.over_budget) = (0, 0, 0);
+        }
+        let counts = self.denied.values_mut().chain(self.alerts.values_mut());
+        counts.chain(self.fragments.values_mut()).for_each(|count| *count = 0);
+    }
+
     pub fn add(&mut self, other: &Tally) {
         for (ours, theirs) in self.classes.iter_mut().zip(&other.classes) {
             ours.allowed += theirs.allowed;
@@ -95,7 +109,7 @@ impl Default for Latency {
 }
 
 fn add_counts<K: Ord + Copy>(ours: &mut BTreeMap<K, u64>, theirs: &BTreeMap<K, u64>) {
-    for (key, count) in theirs {
+    for (key, count) in theirs.iter().filter(|(_, count)| **count > 0) {
         *ours.entry(*key).or_default() += count;
     }
 }

@@ -1,0 +1,1 @@
+//! Authenticated DNP3 broadcasts and controls.

@@ -1,0 +1,1 @@
+//! The DNP3 firewall, with opendnp3 at both ends.

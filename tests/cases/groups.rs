@@ -1,0 +1,1 @@
+//! Groups of appliances, key changes and restarts.

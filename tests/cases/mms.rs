@@ -1,0 +1,1 @@
+//! MMS services, with libiec61850 at both ends.

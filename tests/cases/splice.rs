@@ -1,0 +1,1 @@
+//! The TCP splice, and UDP.

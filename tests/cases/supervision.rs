@@ -1,0 +1,1 @@
+//! GOOSE and SV supervision.

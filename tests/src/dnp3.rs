@@ -1,0 +1,1 @@
+//! opendnp3 masters and outstations, and DNP3 built by hand.

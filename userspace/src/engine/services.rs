@@ -1,0 +1,56 @@
+//! Which stages a conversation passes through, and what they share between conversations.
+
+use std::sync::Arc;
+
+use crate::stage::{Chain, End, Flow, Setup, Stage};
+use crate::{auth, dnp3, dnpsec, flood, mms};
+
+pub struct Services {
+    pub setup: Arc<Setup>,
+    pub limiter: flood::Limiter,
+    pub authority: auth::Authority,
+    pub tunnels: dnpsec::Tunnels,
+    firewall: dnp3::Firewall,
+}
+
+impl Services {
+    pub fn new(setup: Arc<Setup>) -> Services {
+        Services {
+            limiter: flood::Limiter::new(&setup),
+            authority: auth::Authority::new(&setup),
+            tunnels: dnpsec::Tunnels::new(&setup),
+            firewall: dnp3::Firewall::new(&setup),
+            setup,
+        }
+    }
+
+    pub fn reconfigure(&mut self, setup: Arc<Setup>) {
+        self.limiter.reconfigure(&setup);
+        self.authority.reconfigure(&setup);
+        self.tunnels.reconfigure(&setup);
+        self.firewall = dnp3::Firewall::new(&setup);
+        self.setup = setup;
+    }
+
+    /// The stages of a new conversation. From the master to the outstation, DNP3 passes the event
+    /// limiter and then the rules. On the outside of both come authentication and then DNPsec.
+    pub fn open(&mut self, flow: &Flow) -> Box<dyn Stage<Vec<u8>>> {
+        let setup = &*self.setup;
+        if setup.mms(flow).next().is_some() {
+            return mms::stage(setup, flow);
+        }
+        let is_master_outside = flow.outside_end() == Some(End::Client);
+        let mut master_side = Vec::from_iter(self.limiter.stage(setup, flow));
+        let mut outstation_side = Vec::new();
+        match self.authority.stage(setup, flow) {
+            Some(stage) if is_master_outside => master_side.insert(0, stage),
+            stage => outstation_side.extend(stage),
+        }
+        let session = self.firewall.open(setup, flow, master_side, outstation_side);
+        match self.tunnels.stage(setup, flow) {
+            None => session,
+            Some(tunnel) if is_master_outside => Box::new(Chain::new(vec![tunnel, session])),
+            Some(tunnel) => Box::new(Chain::new(vec![session, tunnel])),
+        }
+    }
+}

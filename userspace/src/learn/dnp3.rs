@@ -1,0 +1,1 @@
+//! `[[dnp3]]` rules from what a capture shows.

@@ -1,0 +1,3 @@
+//! Policies from captures and SCL files.
+
+mod dnp3;

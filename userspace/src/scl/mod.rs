@@ -1,0 +1,1 @@
+//! Substation configuration files (IEC 61850-6).

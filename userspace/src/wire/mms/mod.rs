@@ -1,0 +1,1 @@
+//! MMS over TCP (IEC 61850-8-1).
