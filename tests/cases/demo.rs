@@ -1,64 +1,67 @@
-//! `baywall demo`.
+//! `baywall demo`: that it plays, and that it leaves nothing behind however it ends.
 
 use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
-use baywall_tests::{Lab, Process, Run, assert_mentions, baywall, eventually, lab};
+use baywall_tests::{Lab, Process, Run, assert_mentions, baywall, binary, lab};
 
-/// Starts the demo with the lab's empty folder for its temporary files.
-fn start(lab: &Lab) -> Process {
-    baywall(&["demo"]).env("TMPDIR", lab.folder.path("")).start()
+#[test]
+fn every_scene_plays_outside_the_checkout() {
+    let lab = lab!();
+    let mut demo = start(&lab, &mut baywall(&["demo"]));
+    let finished = demo.wait_up_to(Duration::from_secs(300)).exited(0);
+    assert_mentions!(finished.stdout, "byte for byte", "goose.rate_limit", "link.replay", "4 ms");
+    assert_nothing_is_left(&lab, &demo);
 }
 
-fn namespaces(demo: &Process) -> Vec<String> {
-    let listing = Command::new("ip").args(["netns", "list"]).succeed();
-    let prefix = format!("baywall-{}-", demo.id());
-    listing.split_whitespace().filter(|name| name.starts_with(&prefix)).map(str::to_owned).collect()
-}
-
-/// Waits until both appliances are up, and returns their process ids.
-fn await_appliances(demo: &Process) -> Vec<String> {
-    let mut appliances = Vec::new();
-    eventually("the demo runs two appliances", || {
-        let pids = |name| Command::new("ip").args(["netns", "pids"]).arg(name).finish().stdout;
-        let pids: String = namespaces(demo).into_iter().map(pids).collect();
-        let is_appliance = |pid: &&str| {
-            fs::read_to_string(format!("/proc/{pid}/cmdline"))
-                .is_ok_and(|it| it.contains("\0run\0"))
-        };
-        appliances = pids.lines().filter(is_appliance).map(str::to_owned).collect();
-        appliances.len() >= 2
-    });
-    appliances
-}
-
-#[track_caller]
-fn assert_cleaned_up(lab: &Lab, demo: &Process, appliances: &[String]) {
-    assert_eq!(namespaces(demo), [""; 0]);
-    assert_eq!(fs::read_dir(lab.folder.path("")).unwrap().count(), 0, "files are left");
-    for pid in appliances {
-        assert!(!fs::exists(format!("/proc/{pid}")).unwrap(), "process {pid} is left");
+#[test]
+fn a_signal_ends_it_cleanly() {
+    for (signal, moment) in [(libc::SIGINT, "   ok"), (libc::SIGTERM, "Two baywall")] {
+        let lab = lab!();
+        let mut demo = start(&lab, &mut baywall(&["demo"]));
+        while !demo.line().starts_with(moment) {}
+        demo.signal(signal);
+        assert_mentions!(demo.wait().exited(1).stderr, "interrupted");
+        assert_nothing_is_left(&lab, &demo);
     }
 }
 
 #[test]
-fn the_demo_plays_its_scenes_and_cleans_up() {
+fn a_failure_is_explained_and_cleaned_up() {
     let lab = lab!();
-    let mut demo = start(&lab);
-    let appliances = await_appliances(&demo);
-    // It checks each of its scenes, and exits with 1 if one goes wrong.
-    let story = demo.wait_up_to(Duration::from_secs(300)).exited(0).stdout.to_lowercase();
-    assert_mentions!(story, "trip", "storm", "forged", "p99.9", "4 ms");
-    assert_cleaned_up(&lab, &demo, &appliances);
+    let mut command = Command::new("setpriv");
+    command.args(["--bounding-set", "-net_raw", "--inh-caps", "-net_raw"]);
+    let mut demo = start(&lab, command.arg(binary()).arg("demo"));
+    assert_mentions!(demo.wait().exited(1).stderr, "scene 1 failed");
+    assert_nothing_is_left(&lab, &demo);
+
+    let mut demo = start(&lab, baywall(&["demo"]).env("PATH", lab.path("nowhere")));
+    assert_mentions!(demo.wait().exited(1).stderr, "iproute2");
+    assert_nothing_is_left(&lab, &demo);
 }
 
 #[test]
-fn the_demo_cleans_up_when_interrupted() {
-    let lab = lab!();
-    let mut demo = start(&lab);
-    let appliances = await_appliances(&demo);
-    demo.signal(libc::SIGINT);
-    assert_ne!(demo.wait().code, Some(0), "it was cut short");
-    assert_cleaned_up(&lab, &demo, &appliances);
+fn without_root_it_says_so() {
+    let _lab = lab!();
+    let mut command = Command::new("setpriv");
+    command.args(["--reuid", "65534", "./baywall", "demo"]);
+    let finished = command.current_dir(binary().parent().unwrap()).finish().exited(2);
+    assert_mentions!(finished.stderr, "needs root");
+}
+
+fn start(lab: &Lab, command: &mut Command) -> Process {
+    command.current_dir("/").env("TMPDIR", lab.path("")).start()
+}
+
+fn assert_nothing_is_left(lab: &Lab, demo: &Process) {
+    let prefix = format!("baywall-{}-", demo.id());
+    let entries = |folder: &str| fs::read_dir(folder).into_iter().flatten().flatten();
+    for entry in entries("/run/netns").chain(entries(&lab.path(""))) {
+        assert!(!entry.file_name().to_string_lossy().starts_with(&prefix), "{entry:?} is left");
+    }
+    for process in entries("/proc") {
+        let line = fs::read(process.path().join("cmdline")).unwrap_or_default();
+        assert!(!String::from_utf8_lossy(&line).contains(&prefix), "{process:?} still runs");
+    }
 }

@@ -25,6 +25,9 @@ pub struct Ring {
     next_block: usize,
 }
 
+// SAFETY: the mapping belongs to the ring alone, and is tied to no thread.
+unsafe impl Send for Ring {}
+
 impl Ring {
     pub fn open(ifindex: u32) -> io::Result<Ring> {
         let socket = PacketSocket::unbound()?;
@@ -52,6 +55,11 @@ impl Ring {
         };
         sys::set_option(fd, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
         socket.bind(ifindex, libc::ETH_P_ALL as u16)?;
+        // SAFETY: the option is an integer.
+        let error: libc::c_int = unsafe { sys::get_option(fd, libc::SOL_SOCKET, libc::SO_ERROR)? };
+        if error == libc::ENETDOWN {
+            return Err(io::Error::new(io::ErrorKind::NetworkDown, "the interface is down"));
+        }
 
         let (size, access) = (BLOCKS * BLOCK_SIZE, libc::PROT_READ | libc::PROT_WRITE);
         // SAFETY: a new mapping, at an address of the kernel's choice, disturbs no other memory.
