@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use zeroize::Zeroizing;
 
 use crate::keys::{Entropy, PeerKeys, SharedKey};
-use crate::policy::Policy;
+use crate::policy::{Peer, Policy};
 
 /// `getrandom(2)`, which waits until the kernel's generator has been seeded.
 pub struct OsEntropy;
@@ -23,17 +23,18 @@ impl Entropy for OsEntropy {
 
 /// The shared keys of `policy.peers`, in order.
 pub fn load_peer_keys(policy: &Policy) -> anyhow::Result<Vec<PeerKeys>> {
-    let mut keys = Vec::new();
-    for peer in &policy.peers {
-        let load = |setting: &str, path: &Path| {
-            read_key(path)
-                .with_context(|| format!("{setting} {} of peer {}", path.display(), peer.name))
-        };
-        let current = load("key_file", &peer.key_file)?;
-        let previous = peer.previous_key_file.as_ref().map(|path| load("previous_key_file", path));
-        keys.push(PeerKeys { current, previous: previous.transpose()? });
-    }
-    Ok(keys)
+    policy.peers.iter().map(load_keys_of).collect()
+}
+
+/// The shared keys of one peer. An error names the setting, the file and the peer.
+pub fn load_keys_of(peer: &Peer) -> anyhow::Result<PeerKeys> {
+    let load = |setting: &str, path: &Path| {
+        read_key(path)
+            .with_context(|| format!("{setting} {} of peer {}", path.display(), peer.name))
+    };
+    let current = load("key_file", &peer.key_file)?;
+    let previous = peer.previous_key_file.as_ref().map(|path| load("previous_key_file", path));
+    Ok(PeerKeys { current, previous: previous.transpose()? })
 }
 
 /// Creates an empty file that only its owner can read. Fails if the name is taken, even by a
