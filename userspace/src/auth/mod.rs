@@ -32,6 +32,13 @@ impl Authority {
         None
     }
 
+    /// The stages nearest the master and nearest the outstation.
+    pub fn stages(&mut self, _: &Setup, _: &Flow) -> [Option<Box<dyn Stage<Fragment>>>; 2] {
+        [None, None]
+    }
+
+    pub fn awaken(&mut self, _: Nanos) {}
+
     pub fn status(&self, _: Nanos) -> Vec<AuthStatus> {
         Vec::new()
     }
