@@ -1,0 +1,123 @@
+//! The Ethernet and IP headers of what the appliance sends in a device's name.
+
+use std::net::IpAddr;
+
+use baywall_common::frame::ethertype;
+use smoltcp::wire::Ipv4Packet;
+
+use super::packet::{IPV6_FRAGMENT, Packet, Place};
+
+/// Two addresses, two VLAN tags and the EtherType.
+const MAX_ETHERNET: usize = 22;
+const ADDRESSES: usize = 12;
+const VLAN_TAG: usize = 4;
+const HSR_TAG: usize = 6;
+const DEFAULT_HOP_LIMIT: u8 = 64;
+
+#[derive(Clone, Copy)]
+pub struct Envelope {
+    ethernet: [u8; MAX_ETHERNET],
+    ethernet_length: usize,
+    /// The packet that it was taken from had an HSR tag. That is left out: its sequence number
+    /// belongs to the sender, and a receiver would discard a second frame with the same one.
+    pub had_hsr_tag: bool,
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    traffic_class: u8,
+    hop_limit: u8,
+}
+
+impl Envelope {
+    /// For packets that go the way that this one does.
+    pub fn like(packet: &Packet<'_>) -> Envelope {
+        let mut envelope = Envelope {
+            ethernet: [0; MAX_ETHERNET],
+            ethernet_length: 0,
+            had_hsr_tag: false,
+            source: packet.source,
+            destination: packet.destination,
+            traffic_class: packet.traffic_class,
+            hop_limit: packet.hop_limit,
+        };
+        let (addresses, mut tags) = packet.ethernet.split_at(ADDRESSES);
+        envelope.push(addresses);
+        while tags.len() > 2 {
+            let is_hsr = tags.starts_with(&ethertype::HSR.to_be_bytes());
+            let (tag, rest) = tags.split_at(if is_hsr { HSR_TAG } else { VLAN_TAG });
+            envelope.push(if is_hsr { &[] } else { tag });
+            envelope.had_hsr_tag |= is_hsr;
+            tags = rest;
+        }
+        envelope.push(tags);
+        envelope
+    }
+
+    /// For answers.
+    pub fn reversed(mut self) -> Envelope {
+        self.ethernet[..ADDRESSES].rotate_left(6);
+        let (source, destination) = (self.destination, self.source);
+        Envelope { source, destination, hop_limit: DEFAULT_HOP_LIMIT, ..self }
+    }
+
+    pub fn source_mac(&self) -> [u8; 6] {
+        std::array::from_fn(|index| self.ethernet[6 + index])
+    }
+
+    pub fn sent_by(mut self, source: IpAddr, mac: [u8; 6]) -> Envelope {
+        self.ethernet[6..ADDRESSES].copy_from_slice(&mac);
+        Envelope { source, ..self }
+    }
+
+    pub fn ethernet(&self) -> &[u8] {
+        &self.ethernet[..self.ethernet_length]
+    }
+
+    /// Appends an IP packet. IPv4 routers may fragment it, since no ICMP message would reach us.
+    pub fn write_ip(&self, protocol: u8, place: Place, body: &[u8], out: &mut Vec<u8>) {
+        let is_whole = place.offset == 0 && place.is_last;
+        let (offset, more) = (place.offset as u16, u16::from(!place.is_last));
+        match (self.source, self.destination) {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                let start = out.len();
+                out.extend([0x45, self.traffic_class]);
+                out.extend((20 + body.len() as u16).to_be_bytes());
+                out.extend((place.datagram as u16).to_be_bytes());
+                out.extend((more << 13 | offset >> 3).to_be_bytes());
+                out.extend([self.hop_limit, protocol, 0, 0]);
+                out.extend(source.octets());
+                out.extend(destination.octets());
+                Ipv4Packet::new_unchecked(&mut out[start..]).fill_checksum();
+            }
+            (source, destination) => {
+                out.extend((6 << 28 | u32::from(self.traffic_class) << 20).to_be_bytes());
+                out.extend((body.len() as u16 + if is_whole { 0 } else { 8 }).to_be_bytes());
+                out.extend([if is_whole { protocol } else { IPV6_FRAGMENT }, self.hop_limit]);
+                out.extend(octets(source));
+                out.extend(octets(destination));
+                if !is_whole {
+                    out.extend([protocol, 0]);
+                    out.extend((offset | more).to_be_bytes());
+                    out.extend(place.datagram.to_be_bytes());
+                }
+            }
+        }
+        out.extend_from_slice(body);
+    }
+
+    /// The length of the IP header of a whole packet.
+    pub fn ip_header(&self) -> usize {
+        if self.source.is_ipv4() { 20 } else { 40 }
+    }
+
+    fn push(&mut self, bytes: &[u8]) {
+        self.ethernet[self.ethernet_length..][..bytes.len()].copy_from_slice(bytes);
+        self.ethernet_length += bytes.len();
+    }
+}
+
+fn octets(address: IpAddr) -> [u8; 16] {
+    match address {
+        IpAddr::V4(v4) => v4.to_ipv6_mapped().octets(),
+        IpAddr::V6(v6) => v6.octets(),
+    }
+}
