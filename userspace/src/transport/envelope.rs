@@ -13,6 +13,8 @@ const ADDRESSES: usize = 12;
 const VLAN_TAG: usize = 4;
 const HSR_TAG: usize = 6;
 const DEFAULT_HOP_LIMIT: u8 = 64;
+/// The start of a locally administered address.
+const STAND_IN: [u8; 2] = [0x02, 0xba];
 
 #[derive(Clone, Copy)]
 pub struct Envelope {
@@ -54,17 +56,17 @@ impl Envelope {
 
     /// For answers.
     pub fn reversed(mut self) -> Envelope {
+        let was_to_group = self.ethernet[0] & 1 != 0;
         self.ethernet[..ADDRESSES].rotate_left(6);
         let (source, destination) = (self.destination, self.source);
-        Envelope { source, destination, hop_limit: DEFAULT_HOP_LIMIT, ..self }
+        let answer = Envelope { source, destination, hop_limit: DEFAULT_HOP_LIMIT, ..self };
+        if was_to_group { answer.sent_for(source) } else { answer }
     }
 
-    pub fn source_mac(&self) -> [u8; 6] {
-        std::array::from_fn(|index| self.ethernet[6 + index])
-    }
-
-    pub fn sent_by(mut self, source: IpAddr, mac: [u8; 6]) -> Envelope {
-        self.ethernet[6..ADDRESSES].copy_from_slice(&mac);
+    /// In the name of a host whose MAC address is not known. It gets one made from its IP address.
+    pub fn sent_for(mut self, source: IpAddr) -> Envelope {
+        self.ethernet[6..8].copy_from_slice(&STAND_IN);
+        self.ethernet[8..ADDRESSES].copy_from_slice(&octets(source)[12..]);
         Envelope { source, ..self }
     }
 

@@ -27,7 +27,7 @@ use baywall_common::{Cause, Nanos, Reasons, SECOND};
 pub use self::fragments::Fragments;
 pub use self::observed::Observed;
 pub use self::packet::{Packet, Unit};
-pub use self::relay::{Listener, Relay};
+pub use self::relay::Relay;
 pub use self::splice::{Ending, Splice, answer_late, refuse, reset_both};
 pub use self::survey::Survey;
 pub use self::table::{Key, Table};

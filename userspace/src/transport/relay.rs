@@ -1,16 +1,12 @@
 //! A UDP conversation that is enforced: only what its stages send goes on.
 
-use std::net::IpAddr;
-
 use baywall_common::Nanos;
 
 use super::envelope::Envelope;
 use super::{IDLE, Packet, Stages, Unit, Wire, run_timers};
+use crate::policy::Station;
 use crate::record::Record;
 use crate::stage::{End, Turn};
-
-/// The source of an answer for an outstation that has never been heard. Locally administered.
-const STAND_IN: [u8; 6] = *b"\x02baywl";
 
 pub struct Relay {
     stages: Stages,
@@ -20,14 +16,7 @@ pub struct Relay {
     has_spoken: [bool; 2],
     heard: Nanos,
     /// If the server is a broadcast address: the outstations that it reaches.
-    listeners: Vec<Listener>,
-}
-
-/// An outstation in whose name a broadcast may be answered.
-pub struct Listener {
-    pub address: u16,
-    pub ip: IpAddr,
-    pub mac: Option<[u8; 6]>,
+    listeners: Vec<Station>,
 }
 
 impl Relay {
@@ -37,7 +26,7 @@ impl Relay {
         packet: &Packet<'_>,
         ports: [u16; 2],
         stages: Stages,
-        listeners: Vec<Listener>,
+        listeners: Vec<Station>,
     ) -> Relay {
         let mut envelopes = [Envelope::like(packet); 2];
         envelopes[from as usize] = envelopes[0].reversed();
@@ -80,14 +69,17 @@ impl Relay {
         (expiry > wire.now).then(|| expiry.min(self.stages.deadline()))
     }
 
-    pub fn is_answered(&self) -> bool {
-        self.has_spoken == [true; 2]
+    /// Counts as traffic.
+    pub fn keep(&mut self, now: Nanos) {
+        self.heard = now;
     }
 
-    /// The server's MAC address, once it has spoken.
-    pub fn server_mac(&self) -> Option<[u8; 6]> {
-        self.has_spoken[End::Server as usize]
-            .then(|| self.envelopes[End::Client as usize].source_mac())
+    pub fn is_broadcast(&self) -> bool {
+        !self.listeners.is_empty()
+    }
+
+    pub fn is_answered(&self) -> bool {
+        self.has_spoken == [true; 2]
     }
 
     pub fn close(mut self, now: Nanos, record: &mut Record) {
@@ -97,7 +89,7 @@ impl Relay {
     fn send(&self, to: End, payload: &[u8], wire: &mut Wire<'_>) {
         let mut envelope = self.envelopes[to as usize];
         if let Some(listener) = self.speaker(payload).filter(|_| to == End::Client) {
-            envelope = envelope.sent_by(listener.ip, listener.mac.unwrap_or(STAND_IN));
+            envelope = envelope.sent_for(listener.ip);
         }
         let (source_port, destination_port) =
             (self.ports[to.other() as usize], self.ports[to as usize]);
@@ -106,9 +98,9 @@ impl Relay {
     }
 
     /// The listener that the DNP3 link header names as its source, or else the first.
-    fn speaker(&self, payload: &[u8]) -> Option<&Listener> {
+    fn speaker(&self, payload: &[u8]) -> Option<&Station> {
         let is_named =
-            |listener: &&Listener| payload.get(6..8) == Some(&listener.address.to_le_bytes());
+            |listener: &&Station| payload.get(6..8) == Some(&listener.address.to_le_bytes());
         self.listeners.iter().find(is_named).or(self.listeners.first())
     }
 }

@@ -7,7 +7,7 @@ use super::follow::{Follower, Piece};
 use super::packet::Place;
 use super::testing::{Route, read};
 use super::*;
-use crate::policy::Protect;
+use crate::policy::{Protect, Station};
 use crate::record::Record;
 use crate::stage::{End, Flow};
 use crate::wire::dnp3::link;
@@ -156,7 +156,7 @@ impl Stage<Vec<u8>> for Scripted {
     }
 }
 
-fn relay(frame: &[u8], listeners: Vec<Listener>) -> Vec<(Port, Vec<u8>)> {
+fn relay(frame: &[u8], listeners: Vec<Station>) -> Vec<(Port, Vec<u8>)> {
     let (packet, unit) = read(frame);
     let ports = [unit.source_port, unit.destination_port];
     let mut sent = Vec::new();
@@ -196,11 +196,7 @@ fn an_unchanged_datagram_keeps_its_hsr_tag_and_trailer_and_an_answer_has_neither
 
 #[test]
 fn a_broadcast_is_answered_in_the_name_of_the_outstation() {
-    let listener = |address, host| Listener {
-        address,
-        ip: [198, 18, 0, host].into(),
-        mac: Some([2, 0, 0, 0, 0, host]),
-    };
+    let listener = |address, host| Station { address, ip: [198, 18, 0, host].into() };
     let frame = Route::new("198.18.0.1:40000", "255.255.255.255:20000").udp(b"answer\x0b\0");
     let sent = relay(&frame, vec![listener(10, 2), listener(11, 3)]);
     let (packet, _) = read(&sent[0].1);

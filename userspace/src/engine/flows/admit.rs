@@ -2,12 +2,11 @@
 
 use baywall_common::{Cause, Class, Reason as Denial};
 
-use super::{Conversation, Entry, Flows, Inbound, Outlet, Terms, side};
+use super::{Conversation, Entry, Flows, Inbound, Outlet, side};
+use crate::policy::Station;
 use crate::record::Detail;
 use crate::stage::{End, Flow};
-use crate::transport::{
-    self, Ending, Key, Listener, Observed, Packet, Reason, Relay, Splice, Unit,
-};
+use crate::transport::{self, Ending, Key, Observed, Packet, Reason, Relay, Splice, Unit};
 
 /// A packet, with its place in a conversation.
 struct Arrived<'a> {
@@ -42,13 +41,53 @@ impl Flows {
         if is_replaced != Some(false) {
             self.end(&key, Ending::Reset, outlet);
             let Some(entry) = self.open(&arrived, inbound, outlet)? else { return Ok(()) };
-            if let Some((key, displaced)) = self.table(&key).insert(key, entry) {
-                self.displace(&key, displaced, outlet);
-            }
+            self.insert(key, entry, outlet);
         }
+        let companions = self.open_companions(&arrived, inbound, outlet)?;
         self.deliver(&arrived, outlet)?;
         self.advance(&key, from.other(), outlet);
+        companions.iter().for_each(|key| self.advance(key, End::Server, outlet));
         Ok(())
+    }
+
+    /// Appliances agree the keys of a broadcast on each link's own conversation. So a broadcast
+    /// opens those, even if the master never addresses that outstation alone.
+    fn open_companions(
+        &mut self,
+        broadcast: &Arrived<'_>,
+        inbound: &Inbound<'_>,
+        outlet: &mut Outlet<'_>,
+    ) -> Result<Vec<Key>, Cause> {
+        let Arrived { key, from, packet, unit } = *broadcast;
+        if key.is_tcp || !self.relay(&key).is_some_and(|relay| relay.is_broadcast()) {
+            return Ok(Vec::new());
+        }
+        if from == End::Server {
+            return Err(Denial::IpWrongDirection.into());
+        }
+        let flow = key.flow(false);
+        let links = self.services.setup.dnp3(&flow).filter(|(_, it)| it.needs_peer());
+        let keys = links.map(|(_, it)| Key { hosts: [it.master.ip, it.outstation.ip], ..key });
+        let (keys, now) = (Vec::from_iter(keys), self.now);
+        for &key in &keys {
+            self.review(&key, outlet);
+            let packet = &packet.sent_to(key.hosts[1]);
+            if self.relay(&key).is_none()
+                && let Some(entry) =
+                    self.open(&Arrived { key, from, packet, unit }, inbound, outlet)?
+            {
+                self.insert(key, entry, outlet);
+            }
+            self.relay(&key).into_iter().for_each(|relay| relay.keep(now));
+        }
+        Ok(keys)
+    }
+
+    fn relay(&mut self, key: &Key) -> Option<&mut Relay> {
+        match &mut self.table(key).get_mut(key)?.conversation {
+            Conversation::Relayed(relay) => Some(relay),
+            _ => None,
+        }
     }
 
     /// The allow list knew only the hosts of these fragments, so their ports and side are checked
@@ -111,18 +150,15 @@ impl Flows {
     }
 
     /// The outstations behind a broadcast address, and none for any other.
-    fn listeners(&self, flow: &Flow) -> Vec<Listener> {
+    fn listeners(&self, flow: &Flow) -> Vec<Station> {
         let stations = self.services.setup.dnp3(flow).map(|(_, link)| link.outstation);
-        let listeners = stations.filter(|station| station.ip != flow.server.ip()).map(|station| {
-            let mac = self.macs.get(&station.ip).copied();
-            Listener { address: station.address, ip: station.ip, mac }
-        });
-        listeners.collect()
+        stations.filter(|station| station.ip != flow.server.ip()).collect()
     }
 
-    fn displace(&mut self, key: &Key, entry: Entry, outlet: &mut Outlet<'_>) {
-        let Terms { is_passive, .. } = entry.terms;
-        let Flow { client, server, .. } = key.flow(is_passive);
+    /// Adds a conversation, and accounts for any that it displaces.
+    fn insert(&mut self, key: Key, entry: Entry, outlet: &mut Outlet<'_>) {
+        let Some((key, entry)) = self.table(&key).insert(key, entry) else { return };
+        let Flow { client, server, .. } = key.flow(entry.terms.is_passive);
         let detail = |cause: Cause| {
             Detail::new(format!("to {server}: {}", cause.meaning)).source(client.ip())
         };
@@ -137,7 +173,7 @@ impl Flows {
             }
             Conversation::Observed(_) => {}
         }
-        self.close(key, entry, Ending::Reset, outlet);
+        self.close(&key, entry, Ending::Reset, outlet);
     }
 
     fn deliver(&mut self, arrived: &Arrived<'_>, outlet: &mut Outlet<'_>) -> Result<(), Reason> {
@@ -157,10 +193,7 @@ impl Flows {
                     splice.start(self.services.open(&flow));
                 }
             }
-            Conversation::Relayed(relay) => {
-                relay.receive(from, packet, unit.payload, wire);
-                self.macs.extend(relay.server_mac().map(|mac| (flow.server.ip(), mac)));
-            }
+            Conversation::Relayed(relay) => relay.receive(from, packet, unit.payload, wire),
             Conversation::Observed(observed) => {
                 if observed.audience.is_none() && !(key.is_tcp && unit.payload.is_empty()) {
                     observed.start(flow, self.services.open(&flow));

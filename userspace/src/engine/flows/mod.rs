@@ -4,13 +4,11 @@
 
 mod admit;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use baywall_common::decide::{Arrival, Decision};
 use baywall_common::frame::Frame;
 use baywall_common::{Cause, Class, Nanos, Port, SECOND};
-use foldhash::HashMap;
 
 use super::Role;
 use super::services::Services;
@@ -56,8 +54,6 @@ pub struct Flows {
     generation: u64,
     /// Conversations that may not have been held against the new policy yet.
     unreviewed: Vec<Key>,
-    /// Of the policy's UDP outstations, for answering a broadcast in their name.
-    macs: HashMap<IpAddr, [u8; 6]>,
     /// The memory that waits behind holes in followed connections.
     waiting: usize,
     buffers: Buffers,
@@ -107,7 +103,6 @@ impl Flows {
             survey: Survey::new(),
             generation: 0,
             unreviewed: Vec::new(),
-            macs: HashMap::default(),
             waiting: 0,
             buffers: Buffers::default(),
             now: 0,
@@ -160,6 +155,7 @@ impl Flows {
     /// If more is due than one call attends to, the deadline stays in the past.
     pub fn poll(&mut self, now: Nanos, record: &mut Record, emit: &mut Emit<'_>) {
         self.now = self.now.max(now);
+        self.services.authority.awaken(self.now);
         self.expire_fragments(self.now, record);
         let outlet = &mut Outlet { record, emit };
         for _ in 0..BATCH {

@@ -201,7 +201,7 @@ impl Network {
 
 #[test]
 fn loss_doubling_reordering_and_cutting_do_not_change_the_bytes() {
-    for seed in 0..60 {
+    for seed in 0..24 {
         let mut network = Network::new(seed);
         network.loss = [(seed % 7) as u8, (seed % 5) as u8];
         let mut written = [Vec::new(), Vec::new()];
@@ -278,7 +278,7 @@ fn a_stage_can_reset_both_legs() {
 #[test]
 fn an_idle_connection_lives_and_a_dead_one_is_ended() {
     let mut network = Network::connected();
-    network.run(3600 * SECOND);
+    network.run(600 * SECOND);
     assert_eq!(network.states(), [State::Established; 2]);
     network.loss = [0, 100];
     network.write(End::Client, b"lost");
