@@ -1,4 +1,4 @@
-//! `baywall bench`, over a bare cable or a Linux bridge.
+//! `baywall bench`, over a sealed pair, a bare cable or a Linux bridge.
 
 use std::process::Command;
 use std::time::Duration;
@@ -6,6 +6,33 @@ use std::time::Duration;
 use baywall_tests::frames::{self, Frame, S_TAG, Stream, tagged, vlan};
 use baywall_tests::{Interface, Lab, Run, assert_mentions, baywall, binary, capture, lab};
 use serde_json::{Value, json};
+
+use crate::status::assert_timed;
+
+#[test]
+fn bench_times_what_crosses_a_sealed_pair_and_counts_what_does_not() {
+    let lab = lab!();
+    let pair = lab.pair();
+    let (trip, samples, stranger) = (Stream::goose(1), Stream::sv(1), Stream::goose(2));
+    let [sender, _receiver] =
+        pair.start(&(trip.rule("protect = 'gmac'") + &samples.rule("protect = 'gcm'")));
+    let tagged: Vec<Frame> = samples.frames(0..200).iter().map(|frame| vlan(frame, 1, 4)).collect();
+    let frames = [stranger.frames(0..10), trip.frames(0..100), tagged].concat();
+    let capture = lab.folder.write_capture("bay.pcap", &frames, 1);
+    let (tx, rx) = (pair.a.inside.to_string(), pair.b.inside.to_string());
+
+    let report =
+        baywall(&["bench", &capture, "--tx", &tx, "--rx", &rx, "--rate", "2000", "--json"]).json();
+    assert_eq!(report["timing"], "end_to_end");
+    assert_eq!([&report["sent"], &report["received"], &report["lost"]], [310, 300, 10]);
+    assert_eq!([&report["unexpected"], &report["duplicated"]], [0, 0]);
+    let classes = &report["classes"];
+    assert_eq!([&classes["goose"]["lost"], &classes["sv"]["lost"]], [10, 0]);
+    assert_timed(&classes["goose"], 100);
+    assert_timed(&classes["sv"], 200);
+    assert!(report["frames_per_second"].as_f64().unwrap() > 0.0);
+    sender.await_denied(&[("goose.unknown_stream", 10)]);
+}
 
 #[test]
 fn every_frame_crosses_a_cable_unchanged_and_is_timed() {
@@ -31,6 +58,16 @@ fn every_frame_crosses_a_cable_unchanged_and_is_timed() {
         assert!(class["latency_us"]["p50"].as_f64().unwrap() > 0.0);
     }
     assert!(report["seconds"].as_f64().unwrap() >= 0.014, "it keeps the capture's timing");
+}
+
+#[test]
+fn the_text_says_what_was_timed() {
+    let lab = lab!();
+    let (tx, rx) = cable(&lab);
+    let capture = lab.folder.write_capture("trip.pcap", &Stream::goose(1).frames(0..20), 1000);
+    let mut command =
+        baywall(&["bench", &capture, "--tx", &tx.to_string(), "--rx", &rx.to_string()]);
+    assert_mentions!(command.succeed(), "end to end", "goose", "p99.9");
 }
 
 #[test]
@@ -141,7 +178,7 @@ fn cable(lab: &Lab) -> (Interface, Interface) {
 
 /// The command for a capture of `frames`, a millisecond apart.
 fn bench(lab: &Lab, frames: &[Frame], tx: &Interface, rx: &Interface) -> Command {
-    let path = lab.path("bench.pcap");
+    let path = lab.folder.path("bench.pcap");
     capture::write(&path, frames, Duration::from_millis(1));
     baywall(&["bench", &path, "--tx", &tx.to_string(), "--rx", &rx.to_string(), "--json"])
 }

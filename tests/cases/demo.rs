@@ -36,7 +36,7 @@ fn a_failure_is_explained_and_cleaned_up() {
     assert_mentions!(demo.wait().exited(1).stderr, "scene 1 failed");
     assert_nothing_is_left(&lab, &demo);
 
-    let mut demo = start(&lab, baywall(&["demo"]).env("PATH", lab.path("nowhere")));
+    let mut demo = start(&lab, baywall(&["demo"]).env("PATH", lab.folder.path("nowhere")));
     assert_mentions!(demo.wait().exited(1).stderr, "iproute2");
     assert_nothing_is_left(&lab, &demo);
 }
@@ -51,13 +51,13 @@ fn without_root_it_says_so() {
 }
 
 fn start(lab: &Lab, command: &mut Command) -> Process {
-    command.current_dir("/").env("TMPDIR", lab.path("")).start()
+    command.current_dir("/").env("TMPDIR", lab.folder.path("")).start()
 }
 
 fn assert_nothing_is_left(lab: &Lab, demo: &Process) {
     let prefix = format!("baywall-{}-", demo.id());
     let entries = |folder: &str| fs::read_dir(folder).into_iter().flatten().flatten();
-    for entry in entries("/run/netns").chain(entries(&lab.path(""))) {
+    for entry in entries("/run/netns").chain(entries(&lab.folder.path(""))) {
         assert!(!entry.file_name().to_string_lossy().starts_with(&prefix), "{entry:?} is left");
     }
     for process in entries("/proc") {
