@@ -1,10 +1,9 @@
 //! `[[mms]]`.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 
 use baywall_common::Port;
-
-use std::collections::HashMap;
 
 use super::error::Parsed;
 use super::flows::{Flow, Flows, TCP, Terms};
@@ -48,6 +47,13 @@ const SERVICES: &[(&str, Service)] = &[
     ("file", Service::File),
 ];
 
+impl Service {
+    /// As the policy spells it.
+    pub fn name(self) -> &'static str {
+        words::name_of(SERVICES, self).unwrap_or_default()
+    }
+}
+
 pub(super) fn read(top: &Table, peers: &[Peer], flows: &mut Flows) -> Parsed<Vec<Mms>> {
     let mut rules = Vec::new();
     let mut services = HashMap::new();
@@ -78,7 +84,7 @@ pub(super) fn describe(policy: &Policy) -> Vec<String> {
         let side = words::side(rule.from);
         lines.push(format!("{name}: {client} {side} may connect to {server} port {port}"));
         let services = rule.services.as_ref().map_or("every service".into(), |services| {
-            let names = services.iter().filter_map(|&service| words::name_of(SERVICES, service));
+            let names = services.iter().map(|service| service.name());
             format!("only {}", words::list(names, "and"))
         });
         lines.push(format!(
