@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
-use baywall_common::Port;
+use baywall_common::{MILLISECOND, Nanos, Port, SECOND};
 
 use super::error::{Parsed, quoted};
 use super::flows::{Flow, Flows, PLAIN, TCP, Terms, UDP};
-use super::table::{Table, Unique};
+use super::table::{Table, Unique, Value};
 use super::{Allow, AuthSettings, Peer, Policy, Protect, Sealing, Transport};
 use super::{dnp3_allow, dnp3_auth, peers, values, words};
 
@@ -29,7 +29,19 @@ pub struct Dnp3 {
     pub authenticate: Authenticate,
     pub broadcast: Broadcast,
     pub auth: AuthSettings,
+    pub session: SessionSettings,
     pub allow: Vec<Allow>,
+}
+
+/// What a link opts in to, beyond its rules.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct SessionSettings {
+    /// Allows link resets, confirmed frames and their acknowledgements.
+    pub confirmed_link: bool,
+    /// Allows requests to address 0xfffc.
+    pub self_address: bool,
+    /// An OPERATE must repeat a SELECT that is at most this old.
+    pub require_select: Option<Nanos>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -80,13 +92,16 @@ impl Dnp3 {
 }
 
 /// The addresses above this are reserved, or mean "self" or "broadcast".
-const LAST_ADDRESS: u16 = 0xffef;
+pub const LAST_DNP3_ADDRESS: u16 = 0xffef;
 
 #[rustfmt::skip]
 const KEYS: &[&str] = &[
     "name", "master", "outstation", "transport", "from", "housekeeping", "on_deny", "peer",
-    "protect", "authenticate", "broadcast", "allow",
+    "protect", "authenticate", "broadcast", "confirmed_link", "self_address", "require_select",
+    "allow",
 ];
+/// What `require_select = true` means.
+const SELECT_AGE: Nanos = 10 * SECOND;
 const TRANSPORTS: &[(&str, Transport)] = &[("tcp", Transport::Tcp), ("udp", Transport::Udp)];
 const DENIALS: &[(&str, OnDeny)] =
     &[("refuse", OnDeny::Refuse), ("drop", OnDeny::Drop), ("reset", OnDeny::Reset)];
@@ -157,6 +172,15 @@ pub(super) fn describe(policy: &Policy) -> Vec<String> {
                     .into(),
             );
         }
+        if link.session.confirmed_link {
+            lines.push("  allows confirmed link service".into());
+        }
+        if link.session.self_address {
+            lines.push("  allows requests to the self address".into());
+        }
+        lines.extend(link.session.require_select.map(|age| {
+            format!("  an operate must match a select of the last {}", words::duration(age))
+        }));
         let denial = match link.on_deny {
             OnDeny::Refuse => "is refused with an error response",
             OnDeny::Drop => "is dropped",
@@ -202,6 +226,11 @@ fn link(name: String, table: &Table, peers: &[Peer]) -> Parsed<Dnp3> {
             .unwrap_or(Authenticate::None),
         broadcast: table.get("broadcast", |v| v.word(BROADCASTS))?.unwrap_or(Broadcast::Deny),
         auth: dnp3_auth::read(table)?,
+        session: SessionSettings {
+            confirmed_link: table.get("confirmed_link", |v| v.flag())?.unwrap_or(false),
+            self_address: table.get("self_address", |v| v.flag())?.unwrap_or(false),
+            require_select: table.get("require_select", select_age)?.flatten(),
+        },
         allow: dnp3_allow::read(table)?,
     };
     if link.needs_peer() {
@@ -213,8 +242,15 @@ fn link(name: String, table: &Table, peers: &[Peer]) -> Parsed<Dnp3> {
 fn station(table: &Table) -> Parsed<Station> {
     Ok(Station {
         ip: values::ip(table.need("ip", "\"192.0.2.10\"")?)?,
-        address: table.need("address", "10")?.number(0..=LAST_ADDRESS)?,
+        address: table.need("address", "10")?.number(0..=LAST_DNP3_ADDRESS)?,
     })
+}
+
+fn select_age(value: Value) -> Parsed<Option<Nanos>> {
+    match value.raw.as_bool() {
+        Some(is_required) => Ok(is_required.then_some(SELECT_AGE)),
+        None => values::duration(value, MILLISECOND).map(Some),
+    }
 }
 
 fn describe_protection(link: &Dnp3, peers: &[Peer]) -> String {

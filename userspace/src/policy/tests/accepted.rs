@@ -91,6 +91,7 @@ fn every_key_reaches_its_field() {
             authenticate: Authenticate::Aggressive,
             broadcast: Broadcast::Signed,
             auth: AuthSettings::default(),
+            session: SessionSettings::default(),
             allow: vec![
                 Allow {
                     functions: Some(vec![3, 4]),

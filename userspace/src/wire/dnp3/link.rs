@@ -123,17 +123,22 @@ impl<'a> Frame<'a> {
         if !is_sound(head) {
             return Err(Damage::HeaderCrc);
         }
-        let [_, _, length, control, to_low, to_high, from_low, from_high, ..] = *head;
-        let end = frame_len(usize::from(length).checked_sub(COUNTED).ok_or(Damage::Length)?);
+        let (header, end) = read_header(head).ok_or(Damage::Length)?;
         for at in (HEADER_LEN..end).step_by(BLOCK + CRC_LEN) {
             let Some(block) = bytes.get(at..end.min(at + BLOCK + CRC_LEN)) else { return Ok(None) };
             if !is_sound(block) {
                 return Err(Damage::BlockCrc(at));
             }
         }
-        let destination = u16::from_le_bytes([to_low, to_high]);
-        let source = u16::from_le_bytes([from_low, from_high]);
-        Ok(Some(Frame { header: Header { control, destination, source }, bytes: &bytes[..end] }))
+        Ok(Some(Frame { header, bytes: &bytes[..end] }))
+    }
+
+    /// The frames of a run that was checked or written before. No CRC is worked out again.
+    pub fn split(mut run: &'a [u8]) -> impl Iterator<Item = Frame<'a>> {
+        std::iter::from_fn(move || {
+            let (header, end) = read_header(run.first_chunk()?)?;
+            Some(Frame { header, bytes: run.split_off(..end)? })
+        })
     }
 
     pub fn has_data(&self) -> bool {
@@ -197,6 +202,15 @@ const BLOCK: usize = 16;
 const CRC_LEN: usize = 2;
 /// The bytes of the header that its length field counts.
 const COUNTED: usize = 5;
+
+/// The header, and the length of its frame on the wire.
+fn read_header(head: &[u8; HEADER_LEN]) -> Option<(Header, usize)> {
+    let [_, _, length, control, to_low, to_high, from_low, from_high, ..] = *head;
+    let destination = u16::from_le_bytes([to_low, to_high]);
+    let source = u16::from_le_bytes([from_low, from_high]);
+    let len = frame_len(usize::from(length).checked_sub(COUNTED)?);
+    Some((Header { control, destination, source }, len))
+}
 
 fn is_sound(block: &[u8]) -> bool {
     block.split_last_chunk().is_some_and(|(data, sum)| crc(data) == *sum)

@@ -41,7 +41,7 @@ pub struct Point<'a> {
     /// The value, without any prefix. Packed bits come as one byte each.
     pub data: &'a [u8],
     /// The prefix and the value, as in the fragment. Empty for packed bits.
-    bytes: &'a [u8],
+    pub bytes: &'a [u8],
 }
 
 /// The points of one header. There are never more than eight for each byte of the fragment.
@@ -51,6 +51,20 @@ pub struct Points<'a> {
     rest: &'a [u8],
     place: u64,
     count: u64,
+}
+
+/// Some requests only name points. What authenticates or schedules them still has a value.
+pub fn has_values(function: u8, group: u8, variation: u8) -> bool {
+    match function {
+        _ if group == library::AUTHENTICATION => true,
+        app::FREEZE_AT_TIME | app::FREEZE_AT_TIME_NO_ACK => {
+            (group, variation) == (library::TIME, 2)
+        }
+        app::READ
+        | app::IMMEDIATE_FREEZE..=app::FREEZE_CLEAR_NO_ACK
+        | app::ENABLE_UNSOLICITED..=app::ASSIGN_CLASS => false,
+        _ => true,
+    }
 }
 
 impl<'a> Headers<'a> {
@@ -229,20 +243,6 @@ impl Prefix {
             Prefix::None => 0,
             Prefix::Index(width) | Prefix::Size(width) => width,
         }
-    }
-}
-
-/// Some requests only name points. What authenticates or schedules them still has a value.
-fn has_values(function: u8, group: u8, variation: u8) -> bool {
-    match function {
-        _ if group == library::AUTHENTICATION => true,
-        app::FREEZE_AT_TIME | app::FREEZE_AT_TIME_NO_ACK => {
-            (group, variation) == (library::TIME, 2)
-        }
-        app::READ
-        | app::IMMEDIATE_FREEZE..=app::FREEZE_CLEAR_NO_ACK
-        | app::ENABLE_UNSOLICITED..=app::ASSIGN_CLASS => false,
-        _ => true,
     }
 }
 

@@ -1,0 +1,267 @@
+//! The verdict on one fragment under one link's rules.
+
+use super::Reason;
+use super::indexes::Indexes;
+use super::rules::{Grant, Rules};
+use crate::stage::End;
+use crate::wire::dnp3::app::{self, Apdu, Malformed};
+use crate::wire::dnp3::library::{self, AUTHENTICATION, CLASS, COMMON_TIME};
+use crate::wire::dnp3::objects::{self, Objects, Point, Range};
+
+#[derive(Clone, Copy)]
+pub struct Judge<'a> {
+    pub rules: &'a Rules,
+    pub housekeeping: bool,
+}
+
+/// The function of a link's latest request with each sequence number.
+#[derive(Clone, Default)]
+pub struct Asked([Option<u8>; 16]);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Denial {
+    pub reason: Reason,
+    pub malformed: Option<Malformed>,
+    /// A rule must allow the function in itself, whatever its objects.
+    pub needs_function: bool,
+    pub offences: Vec<Offence>,
+    /// For [`Reason::Withheld`], the response that the master may see.
+    pub rebuilt: Option<Vec<u8>>,
+}
+
+/// What no rule allows, of one object header.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Offence {
+    pub reason: Reason,
+    pub group: u8,
+    pub variation: u8,
+    /// `None` for an object that has no index.
+    pub indexes: Option<Indexes>,
+    /// The analog outputs among them, each with the value that it was to be given.
+    pub values: Vec<(u32, f64)>,
+}
+
+impl Asked {
+    pub fn note(&mut self, request: &[u8]) {
+        // A challenge and its reply come between a request and its response, under its number.
+        if let &[control, function, ..] = request
+            && app::is_answered(function)
+            && function != app::AUTHENTICATE_REQUEST
+        {
+            self.0[usize::from(control & app::SEQUENCE)] = Some(function);
+        }
+    }
+
+    /// Whether objects of this group only report on a request, and so need no rule of their own.
+    fn explains(&self, response: &Apdu, group: u8) -> bool {
+        let request = self.0[usize::from(response.sequence())];
+        let is_first = response.function == app::RESPONSE && response.has(app::FIR);
+        request.is_some_and(|function| match function {
+            _ if !is_first => false,
+            app::SELECT..=app::DIRECT_OPERATE => {
+                matches!(group, library::BINARY_COMMAND | library::ANALOG_COMMAND)
+            }
+            app::COLD_RESTART | app::WARM_RESTART | app::DELAY_MEASURE => {
+                group == library::TIME_DELAY
+            }
+            app::WRITE | app::OPEN_FILE..=app::ABORT_FILE => group == library::FILE,
+            app::ACTIVATE_CONFIGURATION => group == library::OPERATION_STATUS,
+            _ => false,
+        })
+    }
+}
+
+impl Denial {
+    pub fn new(reason: Reason) -> Denial {
+        Denial {
+            reason,
+            malformed: None,
+            needs_function: false,
+            offences: Vec::new(),
+            rebuilt: None,
+        }
+    }
+}
+
+/// The first and last objects of an aggressive-mode fragment. They ask for nothing themselves.
+pub fn is_envelope(objects: &Objects) -> bool {
+    objects.group == AUTHENTICATION && matches!(objects.variation, 3 | 9)
+}
+
+impl Judge<'_> {
+    pub fn fragment(&self, from: End, bytes: &[u8], asked: &Asked) -> Result<(), Denial> {
+        let malformed = |fault| Denial { malformed: Some(fault), ..Denial::new(Reason::Malformed) };
+        let &function = bytes.get(1).ok_or_else(|| malformed(Malformed::ShortHeader))?;
+        // Old masters ask for their requests to be confirmed.
+        let is_bare_confirm = function == app::CONFIRM && bytes.len() == 2;
+        if app::is_response(function) != (from == End::Server) && !is_bare_confirm {
+            return Err(Denial::new(Reason::WrongDirection));
+        }
+        if self.rules.is_unconditional(function) {
+            return Ok(());
+        }
+        let apdu = Apdu::parse(bytes).map_err(malformed)?;
+        let headers: Vec<Objects> = apdu.headers().collect::<Result<_, _>>().map_err(malformed)?;
+        let inner = match &headers[..] {
+            [first, inner @ .., last]
+                if [first, last].map(|h| (h.group, h.variation))
+                    == [(AUTHENTICATION, 3), (AUTHENTICATION, 9)] =>
+            {
+                inner
+            }
+            all => all,
+        };
+        if apdu.iin.is_none() {
+            return self.request(function, inner);
+        }
+        self.response(&apdu, inner, headers.iter().any(is_envelope), asked)
+    }
+
+    fn request(&self, function: u8, headers: &[Objects]) -> Result<(), Denial> {
+        let offences: Vec<Offence> = headers
+            .iter()
+            .filter(|objects| !(self.housekeeping && is_housekeeping(function, objects)))
+            .filter_map(|objects| offence(function, objects, &self.grant(function, objects)))
+            .collect();
+        let is_covered = self.rules.covers(function);
+        let needs_function = match function {
+            app::CONFIRM => !self.housekeeping && !is_covered,
+            // A device may well restart whatever objects come with the request.
+            _ if headers.is_empty() || acts_on_device(function) => {
+                !self.rules.allows_bare(function)
+            }
+            _ => false,
+        };
+        let reason = match offences.first() {
+            None if !needs_function => return Ok(()),
+            Some(first) if is_covered && !needs_function => first.reason,
+            _ => Reason::Function,
+        };
+        Err(Denial { needs_function, offences, ..Denial::new(reason) })
+    }
+
+    fn response(
+        &self,
+        apdu: &Apdu,
+        headers: &[Objects],
+        has_mac: bool,
+        asked: &Asked,
+    ) -> Result<(), Denial> {
+        let function = apdu.function;
+        let (mut offences, mut kept) = (Vec::new(), Vec::new());
+        for (place, objects) in headers.iter().enumerate() {
+            let grant = self.grant(function, objects);
+            let is_implied = asked.explains(apdu, objects.group)
+                || objects.group == COMMON_TIME && self.allows_relative_times(function);
+            let Some(offence) = offence(function, objects, &grant).filter(|_| !is_implied) else {
+                if !offences.is_empty() {
+                    kept.extend_from_slice(objects.bytes);
+                }
+                continue;
+            };
+            if offences.is_empty() {
+                headers[..place].iter().for_each(|earlier| kept.extend_from_slice(earlier.bytes));
+            }
+            if offence.indexes.is_some() {
+                let may_see =
+                    |point: &Point| point.index.is_some_and(|i| grant.indexes.contains(i));
+                objects.write_subset(&mut kept, may_see);
+            }
+            offences.push(offence);
+        }
+        let may_respond = self.rules.covers(function)
+            || self.housekeeping && function != app::AUTHENTICATE_RESPONSE
+            || function == app::RESPONSE && asked.0.iter().any(Option::is_some);
+        let reason = match () {
+            () if !may_respond => Reason::Function,
+            () if offences.is_empty() => return Ok(()),
+            () if has_mac || function == app::AUTHENTICATE_RESPONSE => Reason::CannotRebuild,
+            () => Reason::Withheld,
+        };
+        let rebuilt =
+            (reason == Reason::Withheld).then(|| Apdu { objects: &kept, ..*apdu }.to_bytes());
+        let needs_function = offences.is_empty();
+        Err(Denial { needs_function, offences, rebuilt, ..Denial::new(reason) })
+    }
+
+    fn grant(&self, function: u8, objects: &Objects) -> std::sync::Arc<Grant> {
+        self.rules.grant(function, objects.group, objects.variation)
+    }
+
+    /// Events with relative times mean nothing without the common time in front of them.
+    fn allows_relative_times(&self, function: u8) -> bool {
+        [2, 4].iter().any(|&group| self.rules.grant(function, group, 3).exists)
+    }
+}
+
+/// The most gaps that are looked for in one range.
+const MAX_GAPS: usize = 16;
+
+fn offence(function: u8, objects: &Objects, grant: &Grant) -> Option<Offence> {
+    let &Objects { group, variation, range, .. } = objects;
+    let offence = |reason, indexes, values| {
+        let reason = if grant.exists { reason } else { Reason::Object };
+        Some(Offence { reason, group, variation, indexes, values })
+    };
+    let first = objects.points().next();
+    let is_listed = first.is_some_and(|point| point.index.is_some());
+    // A pattern control block has no index, but a device might act on one that it is given.
+    let is_indexed =
+        library::has_indexes(group, variation) || group == library::BINARY_COMMAND && is_listed;
+    if !is_indexed {
+        let is_allowed = grant.is_for_unindexed || group == CLASS && grant.exists;
+        return if is_allowed { None } else { offence(Reason::Object, None, Vec::new()) };
+    }
+    let span = |point: &Point| point.index.map_or(Indexes::EVERY, |index| (index, index));
+    let mut denied: Vec<(u32, u32)> = match range {
+        Range::Indexes(first, last) => {
+            grant.indexes.missing((first, last)).take(MAX_GAPS).collect()
+        }
+        _ if is_listed => {
+            objects.points().map(|p| span(&p)).filter(|&span| !grant.indexes.covers(span)).collect()
+        }
+        // All points, the first few, or addresses in memory: any index may be meant.
+        _ => Vec::from_iter((!grant.indexes.is_every()).then_some(Indexes::EVERY)),
+    };
+    let reason = if denied.is_empty() { Reason::Value } else { Reason::Index };
+    let mut values = Vec::new();
+    if sets_analog_output(function, group, variation) && !grant.unlimited.is_every() {
+        let is_single = matches!((group, variation), (40 | 41, 3) | (42 | 43, 5 | 7));
+        denied.extend(first.is_none().then_some(Indexes::EVERY));
+        for point in objects.points() {
+            let value = library::analog_output(group, variation, point.data).unwrap_or(f64::NAN);
+            if !grant.allows_value(span(&point), value, is_single) {
+                denied.push(span(&point));
+                values.extend(point.index.map(|index| (index, value)));
+            }
+        }
+    }
+    if denied.is_empty() { None } else { offence(reason, Some(Indexes::from_iter(denied)), values) }
+}
+
+fn sets_analog_output(function: u8, group: u8, variation: u8) -> bool {
+    matches!(group, 40..=43)
+        && !app::is_response(function)
+        && objects::has_values(function, group, variation)
+}
+
+/// From the restarts to saving the configuration, the clock functions, and activating one.
+fn acts_on_device(function: u8) -> bool {
+    (app::COLD_RESTART..app::ENABLE_UNSOLICITED).contains(&function)
+        || matches!(
+            function,
+            app::DELAY_MEASURE | app::RECORD_CURRENT_TIME | app::ACTIVATE_CONFIGURATION
+        )
+}
+
+fn is_housekeeping(function: u8, objects: &Objects) -> bool {
+    const RESTART: u32 = 7;
+    match (function, objects.group, objects.variation) {
+        (app::WRITE, library::INDICATIONS, 1) => {
+            objects.range == Range::Indexes(RESTART, RESTART)
+                && objects.points().all(|point| point.data == [0])
+        }
+        (app::ENABLE_UNSOLICITED | app::DISABLE_UNSOLICITED, CLASS, 1..=4) => true,
+        _ => false,
+    }
+}
