@@ -139,7 +139,9 @@ impl Flows {
 
     /// With no policy: follows any TCP or UDP, and says which class it has turned out to be.
     pub fn survey(&mut self, inbound: &Inbound<'_>, now: Nanos, record: &mut Record) -> Class {
-        let open = &mut |_: &Flow, _| -> Stages { Box::new(Unread) };
+        let open = &mut |flow: &Flow, class| -> Stages {
+            if class == Class::Dnp3 { crate::dnp3::survey(flow) } else { Box::new(Unread) }
+        };
         match self.survey.receive(inbound.bytes, inbound.frame, now, record, open) {
             Class::Other => inbound.decision.class,
             found => found,
