@@ -25,6 +25,8 @@ impl Tunnels {
         Tunnels
     }
 
+    pub fn start(&mut self, _: Nanos) {}
+
     pub fn reconfigure(&mut self, _: &Setup) {}
 
     pub fn stage(&mut self, _: &Setup, _: &Flow) -> Option<Box<dyn Stage<Vec<u8>>>> {

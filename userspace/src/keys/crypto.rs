@@ -1,9 +1,10 @@
 //! The primitives of key agreement: HKDF-SHA-256, AES-256-GCM and a source of randomness.
 
-use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use hkdf::Hkdf;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
+
+use crate::link::{Gcm, KeyBytes};
 
 /// A source of unpredictable bytes. Every key and nonce depends on it.
 pub trait Entropy {
@@ -41,11 +42,11 @@ pub fn derive(salt: &[u8], secret: &[u8], info: &[&[u8]]) -> Secret {
 }
 
 /// AES-256-GCM with a counter for a nonce. The caller uses each number once.
-pub struct Aead(Box<Aes256Gcm>);
+pub struct Aead(Gcm);
 
 impl Aead {
     pub fn new(key: &Secret) -> Self {
-        Aead(Box::new(Aes256Gcm::new((&**key).into())))
+        Aead(Gcm::new(&KeyBytes::Aes256(key.clone())))
     }
 
     /// Returns `prefix`, then the parts of `plain` encrypted, then the tag.
@@ -55,24 +56,15 @@ impl Aead {
         let mut sealed = Vec::with_capacity(prefix.len() + plain_len + TAG_LEN);
         sealed.extend_from_slice(prefix);
         plain.iter().for_each(|part| sealed.extend_from_slice(part));
-        let tag = self
-            .0
-            .encrypt_inout_detached(
-                &nonce(number).into(),
-                bound,
-                (&mut sealed[prefix.len()..]).into(),
-            )
-            .expect("a message is far below GCM's length limit");
-        sealed.extend_from_slice(&tag);
+        let tag = self.0.seal(&nonce(number), bound, &mut sealed[prefix.len()..]);
+        sealed.extend(tag.expect("a message is far below GCM's length limit"));
         sealed
     }
 
     pub fn open(&self, number: u64, bound: &[u8], sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let (secret, tag) = sealed.split_last_chunk::<TAG_LEN>()?;
         let mut plain = Zeroizing::new(secret.to_vec());
-        let nonce = nonce(number).into();
-        self.0.decrypt_inout_detached(&nonce, bound, (&mut plain[..]).into(), tag.into()).ok()?;
-        Some(plain)
+        self.0.open(&nonce(number), bound, &mut plain, tag).then_some(plain)
     }
 }
 

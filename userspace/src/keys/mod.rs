@@ -11,6 +11,10 @@ pub mod eke;
 mod group;
 pub mod pairing;
 mod shared;
+#[cfg(any(test, feature = "internals"))]
+pub mod testing;
+#[cfg(test)]
+mod tests;
 
 pub use crypto::Entropy;
 pub use group::{Group, Note, Output, PeerState, PeerStatus};

@@ -57,7 +57,12 @@ impl SharedKey {
 
     /// Sixteen hex digits that tell keys apart and are safe to show.
     pub fn fingerprint(&self) -> String {
-        hex::encode(&crypto::derive(&[], self.bytes(), &[b"baywall 1 fingerprint"])[..8])
+        hex::encode(&self.derive(&[b"baywall 1 fingerprint"])[..8])
+    }
+
+    /// A key for another purpose. `info` must begin with a label of the caller's own.
+    pub fn derive(&self, info: &[&[u8]]) -> Zeroizing<[u8; 32]> {
+        crypto::derive(&[], self.bytes(), info)
     }
 
     pub(super) fn bytes(&self) -> &[u8] {

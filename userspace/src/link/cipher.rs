@@ -30,7 +30,7 @@ impl KeyBytes {
 }
 
 /// An expanded key, which `aes-gcm` zeroizes when it is dropped.
-pub(super) enum Gcm {
+pub enum Gcm {
     Aes128(Box<Aes128Gcm>),
     Aes256(Box<Aes256Gcm>),
 }
@@ -45,11 +45,10 @@ impl Gcm {
 
     /// Encrypts `secret` in place and returns the ICV. `None` only beyond GCM's 64 GiB limit.
     pub fn seal(&self, nonce: &[u8; 12], clear: &[u8], secret: &mut [u8]) -> Option<[u8; ICV_LEN]> {
-        let icv = match self {
-            Self::Aes128(gcm) => gcm.encrypt_inout_detached(nonce.into(), clear, secret.into()),
-            Self::Aes256(gcm) => gcm.encrypt_inout_detached(nonce.into(), clear, secret.into()),
-        };
-        icv.ok().map(Into::into)
+        // The tag of an empty message depends on the key and the nonce alone.
+        #[cfg(test)]
+        crate::keys::testing::nonces::witness(|| self.encrypt(nonce, &[], &mut []));
+        self.encrypt(nonce, clear, secret)
     }
 
     /// Decrypts `secret` in place if the ICV is right.
@@ -66,5 +65,13 @@ impl Gcm {
             Self::Aes256(gcm) => gcm.decrypt_inout_detached(nonce, clear, secret.into(), icv),
         }
         .is_ok()
+    }
+
+    fn encrypt(&self, nonce: &[u8; 12], clear: &[u8], secret: &mut [u8]) -> Option<[u8; ICV_LEN]> {
+        let icv = match self {
+            Self::Aes128(gcm) => gcm.encrypt_inout_detached(nonce.into(), clear, secret.into()),
+            Self::Aes256(gcm) => gcm.encrypt_inout_detached(nonce.into(), clear, secret.into()),
+        };
+        icv.ok().map(Into::into)
     }
 }

@@ -49,7 +49,8 @@ pub struct Mark {
 pub struct ReceiveKey {
     pub(super) gcm: Gcm,
     pub(super) an: u8,
-    window: Window,
+    /// 32,768 frames.
+    window: Window<1024>,
     /// Lets in frames that the newest heartbeat overtook.
     trailing: SharedMark,
     /// Keeps the key valid for as long as it may be, if no other heartbeat comes.
@@ -59,7 +60,7 @@ pub struct ReceiveKey {
 impl ReceiveKey {
     pub fn new(key: &KeyBytes, an: u8, mark: Mark) -> Self {
         let (trailing, newest) = (SharedMark::new(mark), SharedMark::new(mark));
-        ReceiveKey { gcm: Gcm::new(key), an, window: Window::new(), trailing, newest }
+        ReceiveKey { gcm: Gcm::new(key), an, window: Window::default(), trailing, newest }
     }
 
     pub fn set_newest(&self, mark: Mark) {

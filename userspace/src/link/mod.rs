@@ -7,12 +7,15 @@ mod cipher;
 mod key;
 mod keyring;
 mod replay;
+#[cfg(test)]
+mod tests;
 
 use sha2::{Digest, Sha256};
 
-pub use cipher::KeyBytes;
+pub use cipher::{Gcm, KeyBytes};
 pub use key::{Mark, ReceiveKey, SendKey};
 pub use keyring::{Keyring, Opened};
+pub use replay::Window;
 
 use crate::wire::mac::Mac;
 use crate::wire::macsec::{ICV_LEN, SECTAG_LEN, Sci};

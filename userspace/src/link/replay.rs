@@ -6,16 +6,15 @@ use super::Reason;
 
 /// Each slot holds a block number in its upper half and a bit for each of that block's 32 packet
 /// numbers in its lower half. A slot's block only ever rises, so no number is accepted twice.
-pub(super) struct Window([AtomicU64; SLOTS]);
+pub struct Window<const SLOTS: usize>([AtomicU64; SLOTS]);
 
-/// 32,768 frames.
-const SLOTS: usize = 1024;
-
-impl Window {
-    pub fn new() -> Self {
+impl<const SLOTS: usize> Default for Window<SLOTS> {
+    fn default() -> Self {
         Window([const { AtomicU64::new(0) }; SLOTS])
     }
+}
 
+impl<const SLOTS: usize> Window<SLOTS> {
     /// Records a packet number, unless it has been seen or has fallen out of the window.
     pub fn accept(&self, pn: u32) -> Result<(), Reason> {
         let (block, bit) = (u64::from(pn / 32), 1 << (pn % 32));
@@ -45,7 +44,7 @@ mod tests {
     #[test]
     fn accepts_each_number_once_and_all_within_the_window() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (window, mut seen, mut highest) = (Window::new(), HashSet::new(), 0);
+        let (window, mut seen, mut highest) = (Window::<1024>::default(), HashSet::new(), 0);
         for step in 0..200_000u32 {
             let pn = (step * 2).saturating_sub(random.u32(..50_000));
             if window.accept(pn).is_ok() {
@@ -62,7 +61,7 @@ mod tests {
 
     #[test]
     fn racing_threads_accept_each_number_once_between_them() {
-        let window = Window::new();
+        let window = Window::<1024>::default();
         let race = || (1..30_000).filter(|&pn| window.accept(pn).is_ok()).count();
         let accepted: usize = std::thread::scope(|scope| {
             [(); 4].map(|()| scope.spawn(race)).map(|thread| thread.join().unwrap()).iter().sum()

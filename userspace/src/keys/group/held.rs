@@ -8,12 +8,12 @@ use baywall_common::{MILLISECOND, Nanos, SECOND};
 use super::heartbeat::{Announcement, Receipt};
 use crate::link::{Mark, ReceiveKey};
 
-/// About two for each association number, so that fast rolling does not outrun a busy worker.
-const MAX_KEYS: usize = 8;
+/// At the fastest rolling, the keys of the last [`TRAIL`] and more: a busy worker is not outrun.
+const MAX_KEYS: usize = 16;
 /// How far the floor trails the heartbeats, which can overtake frames in a queue.
 const TRAIL: Nanos = SECOND;
 /// How long a revoked key still opens frames that were on their way.
-const REVOKED_GRACE: Nanos = 250 * MILLISECOND;
+const REVOKED_GRACE: Nanos = 500 * MILLISECOND;
 
 #[derive(Default)]
 pub struct HeldKeys {

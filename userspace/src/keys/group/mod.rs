@@ -11,6 +11,8 @@ mod own;
 mod peer;
 mod probe;
 mod status;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use baywall_common::{MILLISECOND, Nanos, SECOND};
+use baywall_common::{Nanos, SECOND};
 
 use super::heartbeat::{AnnouncedKey, Announcement, Receipt};
 use super::{Local, crypto};
@@ -11,8 +11,8 @@ use crate::policy::Cipher;
 
 /// How long a new key waits for a live peer that does not acknowledge it.
 const PATIENCE: Nanos = 2 * SECOND;
-/// How long a key stays in use after it has been revoked.
-const REVOKED_PATIENCE: Nanos = 250 * MILLISECOND;
+/// How long a revoked key stays in use for the sake of such a peer.
+const REVOKED_PATIENCE: Nanos = SECOND;
 /// Half of the packet numbers: minutes of margin at any line rate.
 const ROLL_AT_PN: u64 = 1 << 31;
 
@@ -86,7 +86,8 @@ impl OwnKeys {
                 let holds = self.is_listed(next, receipt);
                 (some_hold, all_hold) = (some_hold || holds, all_hold && holds);
             }
-            let must_stop = self.stop_at.is_some_and(|at| now >= at);
+            let nobody_is_live = all_hold && !some_hold;
+            let must_stop = self.stop_at.is_some_and(|at| now >= at || nobody_is_live);
             let overdue = must_stop || self.current.is_none() || now >= next.since + PATIENCE;
             if some_hold && (all_hold || overdue) {
                 let next = self.next.take().map(|key| OwnKey { since: now, ..key });
