@@ -121,6 +121,7 @@ fn every_key_reaches_its_field() {
             ip: ip("198.18.0.1"),
             buffer: 40,
             drained_every: 2 * SECOND,
+            sharing: Sharing::default(),
         }],
         serial: vec![Serial {
             name: "gate".into(),

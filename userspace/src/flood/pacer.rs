@@ -1,0 +1,206 @@
+//! The limiter's stage: it hands each fragment of a conversation to the link that it belongs to.
+
+use std::collections::BTreeMap;
+
+use baywall_common::Nanos;
+
+use super::Reason;
+use super::backlog::Backlog;
+use super::buffer::{Account, SharedBuffer};
+use super::events::Contents;
+use super::exchange::{Exchange, Step};
+use super::observer::Observer;
+use crate::dnp3::Fragment;
+use crate::policy::Dnp3;
+use crate::record::Record;
+use crate::stage::{End, NEVER, Stage, Turn};
+use crate::wire::dnp3::app::{self, Apdu};
+
+pub struct Pacer {
+    buffer: SharedBuffer,
+    links: Vec<Link>,
+    is_passive: bool,
+}
+
+/// One source's conversations. There are two while a dead connection has yet to time out.
+#[derive(Default)]
+pub struct Conversations {
+    /// By age.
+    open: BTreeMap<u64, Exchange>,
+    opened: u64,
+    /// What the last conversation left for the next.
+    parked: Option<Backlog>,
+    observer: Observer,
+}
+
+struct Link {
+    master: u16,
+    outstation: u16,
+    slot: usize,
+    /// Its place among the source's conversations, from its first fragment on.
+    conversation: Option<u64>,
+    deadline: Nanos,
+    is_full: bool,
+    awaits_control: bool,
+}
+
+impl Pacer {
+    pub fn new<'a>(
+        buffer: SharedBuffer,
+        links: impl Iterator<Item = &'a Dnp3>,
+        is_passive: bool,
+    ) -> Pacer {
+        let link = |link: &Dnp3| Link {
+            master: link.master.address,
+            outstation: link.outstation.address,
+            slot: buffer.lock().slot_of(link),
+            conversation: None,
+            deadline: NEVER,
+            is_full: false,
+            awaits_control: false,
+        };
+        Pacer { links: links.map(link).collect(), buffer, is_passive }
+    }
+
+    /// Gives a link a turn, for a fragment or for its deadline.
+    fn act(
+        &mut self,
+        place: usize,
+        input: Option<(End, &Fragment)>,
+        turn: &mut Turn<'_, Fragment>,
+    ) {
+        let link = &mut self.links[place];
+        let mut buffer = self.buffer.lock();
+        let (conversations, mut account) = buffer.open(link.slot, turn.now, turn.record);
+        let input = input.and_then(|(from, fragment)| read(from, fragment, &account, turn));
+        if self.is_passive {
+            let observer = &mut conversations.observer;
+            let mut excess = 0;
+            match input {
+                Some((_, request, None)) => observer.request(&request, turn.now),
+                Some((_, response, Some(contents))) => {
+                    excess =
+                        observer.response(&response, contents, &mut account, turn.now, turn.record);
+                }
+                None => observer.release(&mut account, turn.record),
+            }
+            link.deadline = observer.retry_at.unwrap_or(NEVER);
+            return account.close(observer.held(), excess);
+        }
+        let exchange = conversations.exchange(link);
+        let mut step = Step { account: &mut account, turn };
+        match input {
+            Some((fragment, request, None)) => exchange.request(fragment, &request, &mut step),
+            Some((fragment, response, Some(contents))) => {
+                exchange.response(fragment, &response, contents, &mut step);
+            }
+            None => exchange.poll(&mut step),
+        }
+        link.deadline = exchange.deadline();
+        (link.is_full, link.awaits_control) = (exchange.is_full(), exchange.awaits_control());
+        account.close(conversations.held(), 0);
+    }
+}
+
+impl Stage<Fragment> for Pacer {
+    fn receive(&mut self, from: End, fragment: Fragment, turn: &mut Turn<'_, Fragment>) {
+        let addresses = match from {
+            End::Client => (fragment.source, fragment.destination),
+            End::Server => (fragment.destination, fragment.source),
+        };
+        let place = self.links.iter().position(|link| (link.master, link.outstation) == addresses);
+        // A master takes measurements from no other function.
+        let is_relevant = Apdu::parse(fragment.bytes()).is_ok_and(|apdu| {
+            from == End::Client
+                || matches!(apdu.function, app::RESPONSE | app::UNSOLICITED_RESPONSE)
+        });
+        match place.filter(|_| is_relevant) {
+            Some(place) => {
+                self.act(place, Some((from, &fragment)), turn);
+                if self.is_passive {
+                    turn.send(from.other(), fragment);
+                }
+            }
+            None => turn.send(from.other(), fragment),
+        }
+    }
+
+    fn deadline(&self) -> Nanos {
+        self.links.iter().map(|link| link.deadline).min().unwrap_or(NEVER)
+    }
+
+    fn poll(&mut self, turn: &mut Turn<'_, Fragment>) {
+        for place in 0..self.links.len() {
+            if self.links[place].deadline <= turn.now {
+                self.act(place, None, turn);
+            }
+        }
+    }
+
+    /// A closed window would also stop the answer to a control, and the other outstations behind
+    /// the same gateway.
+    fn is_ready_for(&self, from: End) -> bool {
+        from == End::Client
+            || self.links.is_empty()
+            || self.links.iter().any(|link| !link.is_full || link.awaits_control)
+    }
+
+    fn close(&mut self, now: Nanos, record: &mut Record) {
+        let mut buffer = self.buffer.lock();
+        for link in &mut self.links {
+            let Some(conversation) = link.conversation.take() else { continue };
+            let (conversations, account) = buffer.open(link.slot, now, record);
+            let Some(mut exchange) = conversations.open.remove(&conversation) else { continue };
+            let backlog = exchange.hand_over();
+            let (stranded, is_latest) =
+                (backlog.only_copies(), conversation == conversations.opened);
+            if stranded > 0 {
+                let fate = if is_latest { "wait for the next connection" } else { "are lost" };
+                record.alert(Reason::Stranded, now, || {
+                    account.detail(format!("{stranded} held events have no other copy, and {fate}"))
+                });
+            }
+            if is_latest {
+                conversations.parked = Some(backlog);
+            }
+            account.close(conversations.held(), 0);
+        }
+    }
+}
+
+impl Conversations {
+    /// A new conversation takes over the backlog, since the source will offer the same events in it.
+    fn exchange(&mut self, link: &mut Link) -> &mut Exchange {
+        let mut backlog = None;
+        let conversation = *link.conversation.get_or_insert_with(|| {
+            let latest = self.open.get_mut(&self.opened);
+            backlog = self.parked.take().or_else(|| latest.map(Exchange::hand_over));
+            self.opened += 1;
+            self.opened
+        });
+        let new = || Exchange::new(link.master, link.outstation, backlog.unwrap_or_default());
+        self.open.entry(conversation).or_insert_with(new)
+    }
+
+    fn held(&self) -> usize {
+        let backlogs = self.open.values().map(Exchange::backlog).chain(&self.parked);
+        backlogs.map(|backlog| backlog.waiting().len()).sum()
+    }
+}
+
+/// A fragment with its header and, if it is a response, its events.
+fn read<'a>(
+    from: End,
+    fragment: &'a Fragment,
+    account: &Account<'_>,
+    turn: &mut Turn<'_, Fragment>,
+) -> Option<(&'a Fragment, Apdu<'a>, Option<Contents>)> {
+    let apdu = Apdu::parse(fragment.bytes()).ok()?;
+    let contents = (from == End::Server).then(|| Contents::read(&apdu)).transpose();
+    let contents = contents.inspect_err(|fault| {
+        turn.record.deny(Reason::Uncountable, turn.now, || {
+            account.detail(format!("the events of a response cannot be counted: {fault}"))
+        });
+    });
+    Some((fragment, apdu, contents.ok()?))
+}
