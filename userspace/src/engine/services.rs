@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use baywall_common::Nanos;
+
 use crate::stage::{Chain, End, Flow, Setup, Stage};
 use crate::{auth, dnp3, dnpsec, flood, mms};
 
@@ -22,6 +24,11 @@ impl Services {
             firewall: dnp3::Firewall::new(&setup),
             setup,
         }
+    }
+
+    /// Call it once, when no earlier run of the appliance can deliver anything any more.
+    pub fn start(&mut self, now: Nanos) {
+        self.tunnels.start(now);
     }
 
     pub fn reconfigure(&mut self, setup: Arc<Setup>) {
@@ -47,10 +54,12 @@ impl Services {
             stage => outstation_side.extend(stage),
         }
         let session = self.firewall.open(setup, flow, master_side, outstation_side);
-        match self.tunnels.stage(setup, flow) {
-            None => session,
-            Some(tunnel) if is_master_outside => Box::new(Chain::new(vec![tunnel, session])),
-            Some(tunnel) => Box::new(Chain::new(vec![session, tunnel])),
+        match End::BOTH.map(|end| self.tunnels.stage(setup, flow, end)) {
+            [None, None] => session,
+            [near_master, near_outstation] => {
+                let stages = near_master.into_iter().chain([session]).chain(near_outstation);
+                Box::new(Chain::new(stages.collect()))
+            }
         }
     }
 }

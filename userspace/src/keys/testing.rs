@@ -1,5 +1,6 @@
 //! For tests and fuzz targets: repeatable randomness, and checks that span the areas with keys.
 
+use super::group::heartbeat::Heartbeat;
 use super::{Entropy, PeerKeys, SharedKey};
 
 /// The same bytes for the same seed.
@@ -20,6 +21,11 @@ impl Entropy for Seeded {
 /// The same shared key for the same seed.
 pub fn peer_keys(seed: u64) -> PeerKeys {
     PeerKeys { current: SharedKey::generate(&mut Seeded::new(!seed)), previous: None }
+}
+
+/// Reads the plaintext of a heartbeat, which a fuzzer cannot reach through its tag, and writes it.
+pub fn rewrite_heartbeat(bytes: &[u8]) -> Option<Vec<u8>> {
+    Heartbeat::parse(bytes).map(|heartbeat| heartbeat.to_bytes().to_vec())
 }
 
 /// Watches every use of GCM on this thread.

@@ -5,7 +5,7 @@
 
 mod channel;
 mod frame;
-mod heartbeat;
+pub(super) mod heartbeat;
 mod held;
 mod own;
 mod peer;

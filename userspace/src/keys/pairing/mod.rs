@@ -148,6 +148,11 @@ impl Pairing {
         self.trust.key_in_use()
     }
 
+    /// The shared key of the latest session.
+    pub fn shared_key_in_use(&self) -> Option<&SharedKey> {
+        self.trust.in_use.as_ref()
+    }
+
     /// Whether the peer keeps calling with a key that we do not have. One misfit is not enough,
     /// since a peer with two keys tries them in turn.
     pub fn peer_has_other_key(&self, now: Nanos) -> bool {

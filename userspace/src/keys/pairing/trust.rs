@@ -11,7 +11,7 @@ pub struct Trust {
     pub keys: PeerKeys,
     pub timers: Timers,
     /// The key of the latest session.
-    in_use: Option<SharedKey>,
+    pub in_use: Option<SharedKey>,
     suspect: bool,
     /// The current key has had its session. Insisting on it after that would make two ends that
     /// list the same two keys in opposite order shake hands for ever.
