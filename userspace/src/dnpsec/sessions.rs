@@ -12,7 +12,7 @@ use crate::wire::dnpsec::{Frame, NO_LINK, Purpose};
 
 /// For a wide-area path. A slower one only costs repeats.
 pub const TIMERS: Timers =
-    Timers { retry: 300 * MILLISECOND, slow_retry: 5 * SECOND, patience: 3 * SECOND };
+    Timers { retry: 300 * MILLISECOND, slow_retry: 900 * MILLISECOND, patience: 3 * SECOND };
 /// Whatever `rekey_every` says: over a longer silence, two clocks could drift too far apart.
 const MAX_AGE: Nanos = 3600 * SECOND;
 const ROLL_AT_SEQUENCE: u32 = 1 << 31;

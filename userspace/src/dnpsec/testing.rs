@@ -166,6 +166,7 @@ impl Pair {
             self.recorded.push((side, bytes));
         }
         if turn.reset {
+            assert!(setup.policy.dnp3[0].transport == Transport::Tcp, "UDP has no reset");
             *resets += 1;
             self.close(side);
         }

@@ -117,6 +117,10 @@ impl Tunnel {
         if flaw == Flaw::Plain && !self.is_working {
             self.fail(Failure::Plain, turn.now, turn.record);
         }
+        self.reset_tcp(turn);
+    }
+
+    fn reset_tcp(&mut self, turn: &mut Turn<'_>) {
         if self.subject.flow.transport == Transport::Tcp {
             (turn.reset, self.is_over) = (true, true);
         }
@@ -249,7 +253,7 @@ impl Tunnel {
 
     /// Sends what is due, and sets the next deadline.
     fn proceed(&mut self, turn: &mut Turn<'_>) {
-        let now = turn.now;
+        let (now, max_delay) = (turn.now, self.terms.link.max_delay);
         turn.sent.extend(self.sessions.poll(now).map(|hello| (self.outside, hello)));
         self.flush(turn);
         let has_keys = self.sessions.sending().is_some();
@@ -261,14 +265,16 @@ impl Tunnel {
         if now >= failed_at && (self.is_working || !has_keys) {
             self.fail(self.suspicion, now, turn.record);
             if !has_keys {
-                return (turn.reset, self.is_over) = (true, true);
+                // A UDP flow rests until its next datagram, so one stray datagram has a bounded echo.
+                (self.waiting_since, self.due) = (None, self.outbox.deadline(max_delay));
+                return self.reset_tcp(turn);
             }
         }
         self.pairing.set_suspect(self.sessions.want_another(now >= silent_at, &self.terms, now));
         let timers = [
             self.shake_hands(turn, Pairing::poll),
             self.sessions.deadline(&self.terms, now),
-            self.outbox.deadline(self.terms.link.max_delay),
+            self.outbox.deadline(max_delay),
         ];
         let waits = [silent_at, failed_at].into_iter().filter(|&at| at > now);
         self.due = waits.chain(timers).min().unwrap_or(NEVER);

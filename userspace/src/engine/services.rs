@@ -46,13 +46,9 @@ impl Services {
         if setup.mms(flow).next().is_some() {
             return mms::stage(setup, flow);
         }
-        let is_master_outside = flow.outside_end() == Some(End::Client);
-        let mut master_side = Vec::from_iter(self.limiter.stage(setup, flow));
-        let mut outstation_side = Vec::new();
-        match self.authority.stage(setup, flow) {
-            Some(stage) if is_master_outside => master_side.insert(0, stage),
-            stage => outstation_side.extend(stage),
-        }
+        let [near_master, near_outstation] = self.authority.stages(setup, flow);
+        let master_side = near_master.into_iter().chain(self.limiter.stage(setup, flow)).collect();
+        let outstation_side = Vec::from_iter(near_outstation);
         let session = self.firewall.open(setup, flow, master_side, outstation_side);
         match End::BOTH.map(|end| self.tunnels.stage(setup, flow, end)) {
             [None, None] => session,

@@ -48,6 +48,7 @@ fn after_either_end_restarts_or_forgets_a_udp_flow_the_next_frame_crosses_and_ol
     for (side, forget) in SIDES.into_iter().flat_map(|side| [(side, false), (side, true)]) {
         for first in SIDES {
             let mut pair = Pair::working(UDP);
+            pair.run(SECOND);
             let recorded = pair.recorded.clone();
             let held = pair.intercept(side, b"held back");
             if forget {
@@ -160,5 +161,17 @@ fn a_far_end_that_falls_silent_is_reported_and_found_again() {
     assert!(pair.status(MASTER_SIDE).problem.unwrap().contains("bay2 does not answer"));
     pair.path = Box::new(|_| vec![MILLISECOND]);
     pair.exchange(2 * MILLISECOND);
+    assert!(pair.status(MASTER_SIDE).ready);
+}
+
+#[test]
+fn an_unanswered_udp_flow_falls_silent_and_wakes_with_its_next_frame() {
+    let mut pair = Pair::new(UDP);
+    pair.path = Box::new(|_| vec![]);
+    pair.send(MASTER_SIDE, &link_frame(MASTER_SIDE, b"read"));
+    pair.run(600 * SECOND);
+    assert!(pair.recorded.len() < 20 && !pair.status(MASTER_SIDE).ready);
+    pair.path = Box::new(|_| vec![MILLISECOND]);
+    pair.exchange(20 * MILLISECOND);
     assert!(pair.status(MASTER_SIDE).ready);
 }
