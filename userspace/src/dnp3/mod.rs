@@ -16,6 +16,8 @@ mod judge;
 mod links;
 mod pieces;
 mod refusal;
+#[cfg(any(test, feature = "internals"))]
+pub mod rig;
 mod rules;
 mod session;
 mod survey;

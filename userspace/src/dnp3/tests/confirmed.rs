@@ -1,0 +1,90 @@
+use super::*;
+use crate::stage::NEVER;
+
+const POLL: &str = "c0 c001 3c0106";
+
+fn ack() -> Vec<u8> {
+    frame(0x00, "")
+}
+
+/// A link that both legs have reset.
+fn reset() -> Rig {
+    let mut rig = rig("confirmed_link = true", &["functions = [1, 129]"]);
+    assert_eq!(rig.send(Client, &frame(0xc0, "")), [ack(), frame(0xc0, "")]);
+    assert_eq!(rig.send(Server, &ack()), NOTHING);
+    rig
+}
+
+fn wait(rig: &mut Rig) -> Sent {
+    rig.now = rig.stage.deadline();
+    rig.call(|stage, turn| stage.poll(turn))
+}
+
+#[test]
+fn frames_are_acknowledged_as_they_come_and_sent_on_one_at_a_time() {
+    let mut rig = reset();
+    let (first, last) = (frame(0xf3, "40 c001"), frame(0xd3, "81 3c0106"));
+    assert_eq!(rig.send(Client, &first), [ack(), vec![]]);
+    assert_eq!(rig.send(Client, &last), [ack(), first]);
+    assert_eq!(rig.send(Client, &last), [ack(), vec![]], "a repeat is only acknowledged");
+    assert_eq!(rig.send(Server, &ack()), [vec![], last]);
+    assert_eq!(rig.send(Server, &ack()), NOTHING);
+    assert_eq!((rig.stage.deadline(), rig.denied()), (NEVER, vec![]));
+    assert_eq!(rig.record.tally.fragments[&1], 1);
+}
+
+#[test]
+fn the_count_bit_stays_right_after_a_denial() {
+    let mut rig = reset();
+    let refusal = frame(0x44, "c0 c081 0001");
+    assert_eq!(rig.send(Client, &frame(0xf3, "c0 c00d")), [[ack(), refusal].concat(), vec![]]);
+    assert_eq!(rig.send(Client, &frame(0xd3, POLL)), [ack(), frame(0xf3, POLL)]);
+    rig.send(Server, &ack());
+    assert_eq!(rig.send(Client, &frame(0xf2, "")), [ack(), vec![]]);
+    assert_eq!(rig.send(Client, &frame(0xd3, POLL)), [ack(), frame(0xd3, POLL)]);
+}
+
+#[test]
+fn a_leg_that_is_not_reset_is_reset_first() {
+    let mut rig = reset();
+    let (response, ack) = (frame(0x73, "c0 c0810000"), frame(0x80, ""));
+    assert_eq!(rig.send(Server, &response), [frame(0x40, ""), ack.clone()]);
+    assert_eq!(rig.send(Client, &ack), [response.clone(), vec![]]);
+    assert_eq!(rig.send(Client, &frame(0x81, "")), [frame(0x40, ""), vec![]], "after a NACK");
+    assert_eq!(rig.send(Client, &ack), [response, vec![]]);
+}
+
+#[test]
+fn a_silent_device_is_tried_three_times_and_the_loss_is_counted() {
+    let mut rig = reset();
+    rig.send(Client, &frame(0xf3, POLL));
+    assert_eq!(rig.send(Client, &frame(0xc4, POLL)), NOTHING, "it may not overtake");
+    for _ in 0..2 {
+        assert_eq!(wait(&mut rig), [vec![], frame(0xf3, POLL)]);
+    }
+    assert_eq!(wait(&mut rig), [vec![], frame(0xc4, POLL)]);
+    assert_eq!((rig.stage.deadline(), rig.denied()), (NEVER, vec!["dnp3.link_timeout"]));
+    assert_eq!(rig.send(Client, &frame(0xd3, POLL)), [ack(), frame(0xc0, "")]);
+}
+
+#[test]
+fn what_waits_for_a_silent_device_is_bounded() {
+    let mut rig = reset();
+    rig.send(Client, &frame(0xf3, POLL));
+    let long = framed(header(Client), &[1; 2000]);
+    for _ in 0..27 {
+        rig.send(Client, &long);
+    }
+    assert_eq!(End::BOTH.map(|end| rig.stage.is_ready_for(end)), [false, true]);
+    assert_eq!(rig.denied(), [""; 0]);
+    rig.send(Client, &long);
+    assert_eq!(rig.denied(), ["dnp3.link_backlog"]);
+}
+
+#[test]
+fn a_confirmed_broadcast_is_not_acknowledged() {
+    let mut rig = Rig::new(&format!("confirmed_link = true\nbroadcast = 'allow'\n{ALL}"));
+    let wire = addressed(Header { control: 0xf3, source: 1, destination: 0xffff }, POLL);
+    assert_eq!(rig.send(Client, &wire), [vec![], wire]);
+    assert_eq!(rig.stage.deadline(), NEVER);
+}
