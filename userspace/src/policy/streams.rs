@@ -31,19 +31,73 @@ pub struct Stream {
     /// `gocb_ref` or `sv_id`.
     pub reference: Option<String>,
     pub conf_rev: Option<u32>,
+    pub checks: Checks,
 }
 
-/// The keys of both sections. Each also has its own key for the reference.
+/// What a rule asks of supervision, beyond its reference and revision.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Checks {
+    /// GOOSE only.
+    pub dat_set: Option<String>,
+    /// As written; see [`Stream::is_supervised`].
+    pub supervise: Option<bool>,
+    /// Sorted, with no repeats.
+    pub deny: Vec<Anomaly>,
+}
+
+/// What a rule may deny, rather than alert on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Anomaly {
+    Sequence,
+    Test,
+    Unsynchronised,
+}
+
+impl Stream {
+    /// Whether frames can be denied for what only userspace reads.
+    pub fn has_checks(&self) -> bool {
+        let Checks { dat_set, deny, .. } = &self.checks;
+        self.reference.is_some() || self.conf_rev.is_some() || dat_set.is_some() || !deny.is_empty()
+    }
+
+    /// Whether its anomalies raise alerts.
+    pub fn is_supervised(&self) -> bool {
+        self.checks.supervise.unwrap_or_else(|| self.has_checks())
+    }
+
+    pub fn denies(&self, anomaly: Anomaly) -> bool {
+        self.checks.deny.contains(&anomaly)
+    }
+}
+
+impl StreamKind {
+    /// The name of its tables in a policy.
+    pub fn section(self) -> &'static str {
+        section(self).key
+    }
+
+    pub fn reference_key(self) -> &'static str {
+        section(self).reference
+    }
+
+    pub fn default_rate(self) -> u32 {
+        section(self).default_rate
+    }
+}
+
+/// The keys of both sections. Each also has its own.
 #[rustfmt::skip]
 const KEYS: &[&str] = &[
     "name", "destination", "appid", "source", "vlan", "from", "protect", "peer", "rollout",
-    "max_rate", "conf_rev",
+    "max_rate", "conf_rev", "supervise", "deny",
 ];
 
 /// What differs between the two sections.
 struct Section {
     key: &'static str,
     reference: &'static str,
+    own_keys: &'static [&'static str],
+    anomalies: &'static [(&'static str, Anomaly)],
     destination_example: &'static str,
     default_rate: u32,
     /// A limit below this is likely to drop a healthy publisher's frames.
@@ -53,6 +107,8 @@ struct Section {
 const GOOSE: Section = Section {
     key: "goose",
     reference: "gocb_ref",
+    own_keys: &["gocb_ref", "dat_set"],
+    anomalies: &[("sequence", Anomaly::Sequence), ("test", Anomaly::Test)],
     destination_example: "\"01:0c:cd:01:00:01\"",
     default_rate: 2_000,
     // Each event is repeated within milliseconds, and a fault brings many events.
@@ -62,6 +118,12 @@ const GOOSE: Section = Section {
 const SV: Section = Section {
     key: "sv",
     reference: "sv_id",
+    own_keys: &["sv_id"],
+    anomalies: &[
+        ("sequence", Anomaly::Sequence),
+        ("test", Anomaly::Test),
+        ("unsynchronised", Anomaly::Unsynchronised),
+    ],
     destination_example: "\"01:0c:cd:04:00:01\"",
     default_rate: 100_000,
     // 80 samples a cycle at 60 Hz, one to a frame.
@@ -74,7 +136,7 @@ pub(super) fn read(top: &Table, peers: &[Peer]) -> Parsed<Vec<Stream>> {
     let mut siblings = HashMap::new();
     for kind in [StreamKind::Goose, StreamKind::Sv] {
         let section = section(kind);
-        for (name, table) in top.rules(section.key, &[KEYS, &[section.reference]].concat())? {
+        for (name, table) in top.rules(section.key, &[KEYS, section.own_keys].concat())? {
             at_most(MAX_STREAMS, streams.len() + 1, "[[goose]] and [[sv]] rules", &table)?;
             let rule = stream(kind, name, &table, peers)?;
             let frames = (address(&rule), rule.source, rule.vlan, rule.reference.clone());
@@ -111,10 +173,13 @@ pub(super) fn describe(policy: &Policy, kind: StreamKind) -> Vec<String> {
         let reference =
             rule.reference.as_ref().map(|text| format!("{} \"{text}\"", section(kind).reference));
         let revision = rule.conf_rev.map(|revision| format!("configuration revision {revision}"));
-        let conditions = words::list([vlan, reference, revision].into_iter().flatten(), "and");
+        let dat_set = rule.checks.dat_set.as_ref().map(|text| format!("data set \"{text}\""));
+        let conditions = [vlan, reference, dat_set, revision];
+        let conditions = words::list(conditions.into_iter().flatten(), "and");
         if !conditions.is_empty() {
             lines.push(format!("  only with {conditions}"));
         }
+        lines.extend(describe_checks(&rule.checks));
         let sealing = peers::describe_sealing(rule.sealing, &policy.peers);
         lines.push(format!("  at most {max_rate} frames a second; {sealing}"));
     }
@@ -175,7 +240,39 @@ fn stream(kind: StreamKind, name: String, table: &Table, peers: &[Peer]) -> Pars
         max_rate: table.get("max_rate", values::rate)?.unwrap_or(section.default_rate),
         reference: table.get(section.reference, reference)?,
         conf_rev: table.get("conf_rev", |v| v.number(0..=u32::MAX))?,
+        checks: checks(section, table)?,
     })
+}
+
+fn checks(section: &Section, table: &Table) -> Parsed<Checks> {
+    let all = || section.anomalies.iter().map(|(_, anomaly)| *anomaly).collect();
+    let deny = table.get("deny", |value| {
+        // Elsewhere an empty list could mean all or nothing. Here it is the default.
+        match value.raw.as_array() {
+            Some(items) if items.is_empty() => Ok(Vec::new()),
+            _ => Ok(value.set(|item| item.word(section.anomalies))?.unwrap_or_else(all)),
+        }
+    })?;
+    Ok(Checks {
+        dat_set: table.get("dat_set", reference)?,
+        supervise: table.get("supervise", Value::flag)?,
+        deny: deny.unwrap_or_default(),
+    })
+}
+
+fn describe_checks(checks: &Checks) -> Vec<String> {
+    let denied = checks.deny.iter().map(|anomaly| match anomaly {
+        Anomaly::Sequence => "out of sequence",
+        Anomaly::Test => "marked as test or simulation",
+        Anomaly::Unsynchronised => "not synchronised",
+    });
+    let denied = words::list(denied, "or");
+    let denied = (!denied.is_empty()).then(|| format!("  but no frame that is {denied}"));
+    let alerts = checks.supervise.map(|is_on| match is_on {
+        true => "  anomalies raise alerts".to_owned(),
+        false => "  anomalies raise no alerts".to_owned(),
+    });
+    denied.into_iter().chain(alerts).collect()
 }
 
 /// Compared with the frame byte for byte, so it keeps any spaces at its ends.

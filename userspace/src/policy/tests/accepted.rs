@@ -53,6 +53,7 @@ fn every_key_reaches_its_field() {
                 max_rate: 500,
                 reference: Some("P1/LLN0$GO$Trip".into()),
                 conf_rev: Some(2),
+                checks: Default::default(),
             },
             Stream {
                 kind: StreamKind::Sv,
@@ -66,6 +67,7 @@ fn every_key_reaches_its_field() {
                 max_rate: 100_000,
                 reference: Some("MU01".into()),
                 conf_rev: Some(3),
+                checks: Default::default(),
             },
         ],
         mms: vec![Mms {
