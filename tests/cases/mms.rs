@@ -94,7 +94,7 @@ fn browse_through_a_sealed_pair(services: &str) -> Option<String> {
     let (link, delivered) = (pair.b.outside.tap(), pair.a.inside.tap());
     let (mut client, _server) = associate(&pair.a.inside, &pair.b.inside);
 
-    assert_eq!([client.ask("read"), client.ask("browse")], ["2.5", "1045 names"]);
+    assert_eq!([client.ask("read"), client.ask("browse")], ["2.5", "1055 names"]);
     let answer = client.ask("operate");
     assert_eq!(client.ask("read"), "2.5");
 

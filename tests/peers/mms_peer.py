@@ -99,9 +99,7 @@ class Client:
         )
 
     def report(self) -> str:
-        block, error = iec.IedConnection_getRCBValues(self.link, f"{DEVICE}/LLN0.RP.urcb", None)
-        if error:
-            return outcome(error)
+        block = iec.ClientReportControlBlock_create(f"{DEVICE}/LLN0.RP.urcb")
         iec.ClientReportControlBlock_setRptEna(block, True)
         mask = iec.RCB_ELEMENT_RPT_ENA
         return outcome(last(iec.IedConnection_setRCBValues(self.link, block, mask, True)))

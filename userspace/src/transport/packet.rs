@@ -145,11 +145,6 @@ impl<'a> Packet<'a> {
         Packet { frame: None, fragment: None, body, ..*self }
     }
 
-    /// The same packet, as if it were for another host.
-    pub fn sent_to(&self, destination: IpAddr) -> Packet<'a> {
-        Packet { frame: None, destination, ..*self }
-    }
-
     fn read_v4(&mut self, bytes: &'a [u8]) -> Option<()> {
         let ip = Ipv4Packet::new_checked(bytes).ok()?;
         (self.ipv4_header, self.body) = (&bytes[..ip.header_len().into()], ip.payload());

@@ -69,15 +69,6 @@ impl Relay {
         (expiry > wire.now).then(|| expiry.min(self.stages.deadline()))
     }
 
-    /// Counts as traffic.
-    pub fn keep(&mut self, now: Nanos) {
-        self.heard = now;
-    }
-
-    pub fn is_broadcast(&self) -> bool {
-        !self.listeners.is_empty()
-    }
-
     pub fn is_answered(&self) -> bool {
         self.has_spoken == [true; 2]
     }

@@ -26,11 +26,6 @@ impl Route {
         Route { from: self.to, to: self.from }
     }
 
-    pub fn with_port(mut self, port: u16) -> Route {
-        self.from.set_port(port);
-        self
-    }
-
     /// The ports in `segment` are not used.
     pub fn tcp(self, segment: Unit<'_>) -> Vec<u8> {
         let mut header =

@@ -43,51 +43,9 @@ impl Flows {
             let Some(entry) = self.open(&arrived, inbound, outlet)? else { return Ok(()) };
             self.insert(key, entry, outlet);
         }
-        let companions = self.open_companions(&arrived, inbound, outlet)?;
         self.deliver(&arrived, outlet)?;
         self.advance(&key, from.other(), outlet);
-        companions.iter().for_each(|key| self.advance(key, End::Server, outlet));
         Ok(())
-    }
-
-    /// Appliances agree the keys of a broadcast on each link's own conversation. So a broadcast
-    /// opens those, even if the master never addresses that outstation alone.
-    fn open_companions(
-        &mut self,
-        broadcast: &Arrived<'_>,
-        inbound: &Inbound<'_>,
-        outlet: &mut Outlet<'_>,
-    ) -> Result<Vec<Key>, Cause> {
-        let Arrived { key, from, packet, unit } = *broadcast;
-        if key.is_tcp || !self.relay(&key).is_some_and(|relay| relay.is_broadcast()) {
-            return Ok(Vec::new());
-        }
-        if from == End::Server {
-            return Err(Denial::IpWrongDirection.into());
-        }
-        let flow = key.flow(false);
-        let links = self.services.setup.dnp3(&flow).filter(|(_, it)| it.needs_peer());
-        let keys = links.map(|(_, it)| Key { hosts: [it.master.ip, it.outstation.ip], ..key });
-        let (keys, now) = (Vec::from_iter(keys), self.now);
-        for &key in &keys {
-            self.review(&key, outlet);
-            let packet = &packet.sent_to(key.hosts[1]);
-            if self.relay(&key).is_none()
-                && let Some(entry) =
-                    self.open(&Arrived { key, from, packet, unit }, inbound, outlet)?
-            {
-                self.insert(key, entry, outlet);
-            }
-            self.relay(&key).into_iter().for_each(|relay| relay.keep(now));
-        }
-        Ok(keys)
-    }
-
-    fn relay(&mut self, key: &Key) -> Option<&mut Relay> {
-        match &mut self.table(key).get_mut(key)?.conversation {
-            Conversation::Relayed(relay) => Some(relay),
-            _ => None,
-        }
     }
 
     /// The allow list knew only the hosts of these fragments, so their ports and side are checked
