@@ -117,7 +117,7 @@ class Client:
         return outcome(iec.ControlObjectClient_getLastError(control))
 
     def files(self) -> str:
-        return outcome(last(iec.IedConnection_getFileDirectory(self.link, None)))
+        return outcome(last(iec.IedConnection_getFileDirectory(self.link, "/")))
 
     def release(self) -> str:
         return outcome(last(iec.IedConnection_release(self.link)))

@@ -7,6 +7,7 @@ mod tests;
 use std::fs;
 use std::path::Path;
 
+use baywall_common::frame::classify;
 use baywall_common::{Port, SECOND};
 
 use self::rig::{Devices, Rig};
@@ -69,7 +70,8 @@ fn splice() -> Vec<String> {
 
 fn follow() -> Vec<String> {
     let (route, poll) = (Rig::route(1), poll());
-    let segment = |n: u32| Unit { sequence: n * poll.len() as u32, payload: &poll, ..Unit::default() };
+    let segment =
+        |n: u32| Unit { sequence: n * poll.len() as u32, payload: &poll, ..Unit::default() };
     let frames = Vec::from_iter((0..1000).map(|n| route.tcp(segment(n))));
     let figure = |(role, name)| {
         let mut rig = Rig::new(role);
@@ -86,18 +88,19 @@ fn follow() -> Vec<String> {
 fn judge_mms() -> Vec<String> {
     let (mut stage, mut record) = (mms_stage(), Record::default());
     let request = samples::packets(&samples::request(&samples::read("MMXU1$MX$TotW")), 1000);
-    let nanos = time(|| stage.receive(End::Client, request.clone(), &mut Turn::new(0, &mut record)));
+    let nanos =
+        time(|| stage.receive(End::Client, request.clone(), &mut Turn::new(0, &mut record)));
     vec![format!("judging a read request: {nanos:.0} ns")]
 }
 
-/// Frames, each behind a byte of length, in every role. Whatever the appliance makes must fit.
+/// Frames, each behind a byte of length, in every role. Whatever leaves must be well formed.
 fn fuzz_packets(input: &[u8]) {
     for role in [Role::Live, Role::Replay, Role::Survey] {
         let (mut rig, mut rest) = (Rig::new(role), input);
         while let Some(&length) = rest.split_off_first() {
             let frame = rest.split_off(..rest.len().min(length.into())).unwrap_or_default();
             rig.feed(End::Client, &with_checksums(frame));
-            assert!(rig.sent.0.iter().all(|(_, frame)| frame.len() <= 1522));
+            assert!(rig.sent.0.iter().all(|(_, frame)| classify(&&frame[..]).flaw.is_none()));
         }
         rig.engine.finish(rig.now, &mut rig.sent);
         assert_eq!(rig.shared.flows().count(), 0);
@@ -118,7 +121,8 @@ fn fuzz_segments(input: &[u8]) {
             rig.write(&mut devices, from, if from == End::Client { &poll } else { &answer });
             continue;
         }
-        let offset = |bytes, shift: u8| (i16::from_le_bytes(bytes) as u32).rotate_left(shift.into());
+        let offset =
+            |bytes, shift: u8| (i16::from_le_bytes(bytes) as u32).rotate_left(shift.into());
         let segment = Unit {
             sequence: offset([a, b], scale & 31),
             ack: (!flag(2)).then(|| offset([c, d], scale >> 3 & 16)),
@@ -196,7 +200,8 @@ fn mms_stage() -> Box<dyn Stage<Vec<u8>>> {
     let policy = Policy::parse(MMS_POLICY.as_bytes(), Path::new("mms.toml")).expect("it is valid");
     let setup = Setup::new(policy, Vec::new(), || Box::new(Seeded(fastrand::Rng::with_seed(1))));
     let Route { from: client, to: server } = Rig::route(1);
-    let flow = Flow { client, server, transport: Transport::Tcp, client_port: None, passive: false };
+    let flow =
+        Flow { client, server, transport: Transport::Tcp, client_port: None, passive: false };
     mms::stage(&setup, &flow)
 }
 
