@@ -89,7 +89,8 @@ fn monitor_mode_counts_a_control_and_lets_it_through() {
 fn browse_through_a_sealed_pair(services: &str) -> Option<String> {
     let lab = baywall_tests::Lab::new()?;
     let pair = lab.pair();
-    let rules = |from| rule(CLIENT, SERVER, &format!("from = '{from}'\nprotect = 'gcm'\n{services}"));
+    let rules =
+        |from| rule(CLIENT, SERVER, &format!("from = '{from}'\nprotect = 'gcm'\n{services}"));
     let _appliances = pair.start_each(&rules("inside"), &rules("outside"));
     let (link, delivered) = (pair.b.outside.tap(), pair.a.inside.tap());
     let (mut client, _server) = associate(&pair.a.inside, &pair.b.inside);
@@ -101,7 +102,9 @@ fn browse_through_a_sealed_pair(services: &str) -> Option<String> {
     let (link, delivered) = (link.drain(), delivered.drain());
     let has_a_name = |frame: &Vec<u8>| frames::contains(frame, b"GGIO1$MX$AnIn");
     assert!(delivered.iter().any(has_a_name));
-    assert!(!link.iter().any(|frame| has_a_name(frame) || frames::ethertype(frame) == Some(0x0800)));
+    assert!(
+        !link.iter().any(|frame| has_a_name(frame) || frames::ethertype(frame) == Some(0x0800))
+    );
     let is_full = |frame: &Vec<u8>| frames::ethertype(frame) == Some(MACSEC) && frame.len() > 1514;
     assert!(link.iter().any(is_full), "no segment of full size was sealed");
     Some(answer)

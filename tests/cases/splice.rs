@@ -83,7 +83,10 @@ fn pass(from: &mut TcpStream, to: &mut TcpStream, bytes: &[u8]) {
 
 #[track_caller]
 fn expect_reset(stream: &mut TcpStream) {
-    assert_eq!(stream.read(&mut [0]).map_err(|error| error.kind()), Err(ErrorKind::ConnectionReset));
+    assert_eq!(
+        stream.read(&mut [0]).map_err(|error| error.kind()),
+        Err(ErrorKind::ConnectionReset)
+    );
 }
 
 /// A response of 1,811 bytes: 360 analog inputs.

@@ -17,7 +17,8 @@ fn connections_up_to_the_limit_are_served_and_one_more_is_refused() {
     let lab = lab!();
     Command::new("prlimit").args(["--nofile=8192", &format!("--pid={}", process::id())]).succeed();
     let bay = lab.bay();
-    let appliance = bay.start(&format!("traffic.source_rate = 1000000\n{}{}", rules(V4), rules(V6)));
+    let appliance =
+        bay.start(&format!("traffic.source_rate = 1000000\n{}{}", rules(V4), rules(V6)));
     let site = Site::new(&bay, V4);
     let mut connections = Vec::from_iter((0..LIMIT).map(|_| site.connect()));
 
