@@ -94,10 +94,15 @@ impl Inspector {
         }
         let state = self.state(link);
         state.iin1 = bytes.get(2).copied().unwrap_or(state.iin1);
-        match if is_passive { rebuilt } else { state.pieces.response(bytes, rebuilt) } {
-            Some(bytes) => answer(link, bytes, turn),
-            None => turn.send(End::Client, response),
+        let instead = if is_passive {
+            Vec::from_iter(rebuilt)
+        } else {
+            state.pieces.response(bytes, rebuilt)
+        };
+        if instead.is_empty() {
+            turn.send(End::Client, response);
         }
+        instead.into_iter().for_each(|bytes| answer(link, bytes, turn));
     }
 
     fn state(&mut self, link: &Link) -> &mut State {

@@ -52,8 +52,8 @@ impl Asked {
         }
     }
 
-    /// Whether objects of this group only report on a request, and so need no rule of their own.
-    fn explains(&self, response: &Apdu, group: u8) -> bool {
+    /// Whether these objects only report on a request, and so need no rule of their own.
+    fn explains(&self, response: &Apdu, &Objects { group, variation, .. }: &Objects) -> bool {
         let request = self.0[usize::from(response.sequence())];
         let is_first = response.function == app::RESPONSE && response.has(app::FIR);
         request.is_some_and(|function| match function {
@@ -64,7 +64,8 @@ impl Asked {
             app::COLD_RESTART | app::WARM_RESTART | app::DELAY_MEASURE => {
                 group == library::TIME_DELAY
             }
-            app::WRITE | app::OPEN_FILE..=app::ABORT_FILE => group == library::FILE,
+            app::WRITE => (group, variation) == FILE_TRANSPORT_STATUS,
+            app::OPEN_FILE..=app::ABORT_FILE => group == library::FILE,
             app::ACTIVATE_CONFIGURATION => group == library::OPERATION_STATUS,
             _ => false,
         })
@@ -112,6 +113,10 @@ impl Judge<'_> {
             all => all,
         };
         if apdu.iin.is_none() {
+            // A device that joined fragments would read the next one's objects under this function.
+            if !apdu.has(app::FIR | app::FIN) && !is_bare_confirm {
+                return Err(malformed(Malformed::PartialRequest));
+            }
             return self.request(function, inner);
         }
         self.response(&apdu, inner, headers.iter().any(is_envelope), asked)
@@ -151,7 +156,7 @@ impl Judge<'_> {
         let (mut offences, mut kept) = (Vec::new(), Vec::new());
         for (place, objects) in headers.iter().enumerate() {
             let grant = self.grant(function, objects);
-            let is_implied = asked.explains(apdu, objects.group)
+            let is_implied = asked.explains(apdu, objects)
                 || objects.group == COMMON_TIME && self.allows_relative_times(function);
             let Some(offence) = offence(function, objects, &grant).filter(|_| !is_implied) else {
                 if !offences.is_empty() {
@@ -194,6 +199,7 @@ impl Judge<'_> {
     }
 }
 
+const FILE_TRANSPORT_STATUS: (u8, u8) = (library::FILE, 6);
 /// The most gaps that are looked for in one range.
 const MAX_GAPS: usize = 16;
 

@@ -33,12 +33,12 @@ pub enum Progress {
 
 impl Pieces {
     /// Takes a response that is to go on, and what it was rebuilt as, if anything. Gives what to
-    /// send in its place.
-    pub fn response(&mut self, original: &[u8], rebuilt: Option<Vec<u8>>) -> Option<Vec<u8>> {
+    /// send in its place, which is nothing if it goes on as it is.
+    pub fn response(&mut self, original: &[u8], rebuilt: Option<Vec<u8>>) -> Vec<Vec<u8>> {
         let bytes = rebuilt.as_deref().unwrap_or(original);
         let apdu = match Apdu::parse(bytes) {
             Ok(apdu) if apdu.function == app::RESPONSE => apdu,
-            _ => return rebuilt,
+            _ => return Vec::from_iter(rebuilt),
         };
         if apdu.has(FIR) {
             self.lead = 0;
@@ -46,18 +46,20 @@ impl Pieces {
         self.waiting.clear();
         let limit = original.len().max(USUAL_LIMIT);
         if self.lead == 0 && bytes.len() <= limit {
-            return rebuilt;
+            return Vec::from_iter(rebuilt);
         }
         let parts = if bytes.len() > limit { cut(&apdu, limit) } else { vec![apdu.objects.into()] };
         let last = parts.len() - 1;
+        // An outstation that goes on without a confirm leaves no time to wait for one.
+        let between = if apdu.control & (FIN | CON) == 0 { 0 } else { CON };
         for (place, objects) in parts.iter().enumerate() {
             self.lead = (self.lead + u8::from(place > 0)) & SEQUENCE;
             let first = if place == 0 { apdu.control & FIR } else { 0 };
-            let ending = if place == last { apdu.control & (FIN | CON) } else { CON };
+            let ending = if place == last { apdu.control & (FIN | CON) } else { between };
             let control = first | ending | (apdu.sequence() + self.lead) & SEQUENCE;
             self.waiting.push_back(Apdu { control, objects, ..apdu }.to_bytes());
         }
-        self.waiting.pop_front()
+        self.waiting.drain(..if between == CON { 1 } else { parts.len() }).collect()
     }
 
     pub fn request(&mut self, request: &[u8]) -> Progress {

@@ -148,6 +148,7 @@ fn only_an_unconditional_rule_passes_what_cannot_be_parsed() {
     rig.stops(Client, "c001 1e01 0a", "dnp3.malformed");
     assert!(rig.logged().message.ends_with("g30v1 cannot have qualifier 0x0a"));
     rig.stops(Client, "c0", "dnp3.malformed");
+    rig.stops(Client, "8001 1e0106", "dnp3.malformed");
 }
 
 #[test]

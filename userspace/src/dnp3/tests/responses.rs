@@ -102,4 +102,7 @@ fn a_response_that_grows_comes_in_pieces_and_is_confirmed_once() {
     rig.passes(Client, "c301 3c0106");
     rig.passes(Server, "e381 0000");
     rig.passes(Client, "c300");
+
+    let unconfirmed = rig.exchange(Server, &first.replacen("ae", "84", 1))[0].clone();
+    assert_eq!(Vec::from_iter(unconfirmed.iter().map(|piece| piece[0])), [0x84, 5, 6, 7]);
 }

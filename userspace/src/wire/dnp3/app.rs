@@ -59,6 +59,8 @@ pub struct Apdu<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Malformed {
     ShortHeader,
+    /// A request must be its own first and last fragment.
+    PartialRequest,
     /// Nothing says whether this function's objects have values.
     UnknownFunction,
     TrailingBytes,
@@ -136,6 +138,7 @@ impl fmt::Display for Malformed {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Malformed::ShortHeader => out.write_str("the application header is cut short"),
+            Malformed::PartialRequest => out.write_str("a request must be one whole fragment"),
             Malformed::UnknownFunction => out.write_str("the function is not in the standard"),
             Malformed::TrailingBytes => out.write_str("stray bytes follow the last object"),
             Malformed::Object(group, variation, fault) => {
