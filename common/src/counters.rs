@@ -2,8 +2,11 @@
 
 use crate::Nanos;
 
-/// The longest frame that userspace takes: a 2,048-byte buffer less the kernel's headroom.
-pub const MAX_FRAME: usize = 2048 - 256;
+/// A frame goes to userspace behind these many bytes: the time at which XDP saw it. XDP's metadata
+/// area would be the usual place, but not every driver and kernel offers it.
+pub const STAMP: usize = size_of::<Nanos>();
+/// The longest frame that userspace takes: a 2,048-byte buffer less its headroom and the stamp.
+pub const MAX_FRAME: usize = 2048 - 256 - STAMP;
 
 /// One CPU's counts of the frames of one class that got their verdict in the kernel.
 #[derive(Clone, Copy)]
@@ -36,16 +39,6 @@ pub struct Sample {
     pub reason: u16,
     pub port: u16,
     pub bytes: [u8; MAX_FRAME],
-}
-
-/// Written in front of a frame that goes to userspace, where the driver leaves room.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Stamp {
-    /// When XDP saw it.
-    pub received: Nanos,
-    /// The complement of `received`. Without it the place holds no stamp.
-    pub check: u64,
 }
 
 impl ClassCounters {

@@ -2,9 +2,9 @@
 
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS};
-use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_xdp_adjust_meta};
+use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_xdp_adjust_head};
 use aya_ebpf::programs::XdpContext;
-use baywall_common::counters::{MAX_FRAME, Sample, Stamp};
+use baywall_common::counters::{MAX_FRAME, STAMP, Sample};
 use baywall_common::decide::{Action, Arrival, Decision, decide};
 use baywall_common::frame::{Bytes, classify};
 use baywall_common::rate::Rate;
@@ -64,15 +64,19 @@ pub fn run(context: &XdpContext, port: Port) -> u32 {
 /// Redirects to a worker's socket. A slot is empty while userspace is down.
 #[inline(always)]
 fn hand_up(context: &XdpContext, port: Port, lane: Lane, received: Nanos) -> Option<u32> {
+    // The redirect is only noted here. It takes the frame as it is when the program ends.
+    let action =
+        SOCKETS.redirect(lane.slot(port, context.rx_queue_index()), XDP_DROP.into()).ok()?;
     // SAFETY: the helper checks the room itself. The frame is not read again through old pointers.
-    if unsafe { bpf_xdp_adjust_meta(context.ctx, -(size_of::<Stamp>() as i32)) } == 0 {
-        let place = context.metadata();
-        if place + size_of::<Stamp>() <= context.data() {
-            // SAFETY: the stamp lies between the start of the metadata and the frame.
-            unsafe { (place as *mut Stamp).write(Stamp { received, check: !received }) };
-        }
+    if unsafe { bpf_xdp_adjust_head(context.ctx, -(STAMP as i32)) } != 0 {
+        return None;
     }
-    SOCKETS.redirect(lane.slot(port, context.rx_queue_index()), XDP_DROP.into()).ok()
+    let place = context.data();
+    if place + STAMP <= context.data_end() {
+        // SAFETY: the stamp lies within the lengthened frame.
+        unsafe { (place as *mut Nanos).write(received) };
+    }
+    Some(action)
 }
 
 /// `on_failure = "open"`. A plain frame for a protected stream was refused before it got here.

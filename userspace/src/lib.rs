@@ -24,6 +24,7 @@ mod link;
 mod mms;
 mod policy;
 mod record;
+mod replay;
 mod report;
 mod scl;
 mod serial;

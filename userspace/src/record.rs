@@ -62,6 +62,11 @@ impl Record {
         self.describe(Kind::Denied, cause.name, now, detail);
     }
 
+    /// Logs a denial that the kernel has counted.
+    pub fn sample(&mut self, cause: impl Into<Cause>, now: Nanos, detail: impl FnOnce() -> Detail) {
+        self.describe(Kind::Denied, cause.into().name, now, detail);
+    }
+
     /// As [`Record::deny`], for what is let through.
     pub fn alert(&mut self, cause: impl Into<Cause>, now: Nanos, detail: impl FnOnce() -> Detail) {
         let name = cause.into().name;

@@ -9,7 +9,7 @@ use crate::tally::Tally;
 
 /// Events that wait for the log. Beyond this they are counted and dropped, so that a stuck disk
 /// or terminal never holds up a frame.
-const BACKLOG: usize = 4096;
+pub const BACKLOG: usize = 4096;
 
 #[derive(Clone)]
 pub struct Journal {
@@ -31,11 +31,17 @@ impl Journal {
 
     /// Moves a record's events to the log. This never waits.
     pub fn log(&self, record: &mut Record) {
-        for event in record.events.drain(..) {
-            if self.events.try_send(event).is_err() {
-                self.totals.unlogged.fetch_add(1, Relaxed);
-            }
+        record.events.drain(..).for_each(|event| self.send(event));
+    }
+
+    pub fn send(&self, event: Event) {
+        if self.events.try_send(event).is_err() {
+            self.count_unlogged();
         }
+    }
+
+    pub fn count_unlogged(&self) {
+        self.totals.unlogged.fetch_add(1, Relaxed);
     }
 
     /// Moves a record's events to the log, and its counts to the totals.

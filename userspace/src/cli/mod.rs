@@ -3,17 +3,25 @@
 mod bench;
 mod check;
 mod demo;
+mod detach;
 mod flood_model;
 mod keygen;
 mod learn;
+mod manual;
+mod progress;
 mod replay;
 mod run;
 mod serial_model;
 mod status;
 
+use std::path::Path;
 use std::process::ExitCode;
 
+use baywall_common::Nanos;
 use clap::Parser;
+
+use crate::policy::Policy;
+use crate::report::Report;
 
 /// An inline appliance that filters, seals and times substation traffic.
 #[derive(Parser)]
@@ -22,6 +30,7 @@ enum Command {
     Demo(demo::Args),
     Run(run::Args),
     Status(status::Args),
+    Detach(detach::Args),
     Check(check::Args),
     Keygen(keygen::Args),
     Replay(replay::Args),
@@ -29,6 +38,8 @@ enum Command {
     Learn(learn::Args),
     FloodModel(flood_model::Args),
     SerialModel(serial_model::Args),
+    Manual(manual::ManualArgs),
+    Completions(manual::CompletionsArgs),
 }
 
 /// Why a command ended early. `?` makes a [`Failure::Working`].
@@ -59,6 +70,9 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Run(args) => run::run(args),
         Command::Status(args) => status::run(args),
+        Command::Detach(args) => detach::run(args),
+        Command::Manual(args) => manual::pages(args),
+        Command::Completions(args) => manual::completions(args),
         Command::Check(args) => check::run(args),
         Command::Keygen(args) => keygen::run(args),
         Command::Replay(args) => replay::run(args),
@@ -83,4 +97,15 @@ fn print(text: &str) -> Outcome {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+/// Reads `--budget`, which takes what a policy's `budget` takes.
+fn budget(text: &str) -> Result<Nanos, &'static str> {
+    let policy = format!("version = 1\nbudget = {text:?}");
+    let policy = Policy::parse(policy.as_bytes(), Path::new("--budget"));
+    policy.map(|policy| policy.budget).map_err(|_| "write a duration such as 4ms or 600us")
+}
+
+fn print_report(report: &Report, as_json: bool) -> Outcome {
+    print(&if as_json { serde_json::to_string_pretty(report)? + "\n" } else { report.text() })
 }

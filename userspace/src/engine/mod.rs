@@ -22,6 +22,7 @@ use self::tables::Compiled;
 use crate::link::{Keyring, Opened};
 use crate::policy::{Mode, Policy, Protect};
 use crate::record::{Detail, Record};
+use crate::streams::Supervisor;
 
 /// Where frames come from, and what may be done about them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +91,11 @@ impl Shared {
         Arc::new(Shared { keyring: Arc::default(), flows })
     }
 
+    /// For a thread that must not wait on a worker.
+    pub fn flows_if_free(&self) -> Option<MutexGuard<'_, Flows>> {
+        self.flows.try_lock().ok()
+    }
+
     pub fn flows(&self) -> MutexGuard<'_, Flows> {
         self.flows.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -156,6 +162,14 @@ impl Engine {
     /// Ends every conversation: the capture is over, or the appliance stops.
     pub fn finish(&mut self, now: Nanos, sink: &mut impl Sink) {
         self.with_flows(now, sink, |flows, record, emit| flows.finish(now, record, emit));
+    }
+
+    /// Ends every conversation and forgets every publisher, so that a capture can be played again.
+    pub fn start_over(&mut self, now: Nanos) {
+        self.finish(now, &mut Discard);
+        if let Some(rules) = Arc::get_mut(&mut self.rules) {
+            rules.supervisor = Supervisor::new(rules.policy(), None);
+        }
     }
 
     fn begin<'a>(&self, bytes: &'a [u8], arrival: Arrival, now: Nanos) -> Passage<'a> {

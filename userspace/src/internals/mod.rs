@@ -1,6 +1,7 @@
 //! Micro-benchmarks and fuzz targets, for this repository's own tools. Not a stable interface.
 
 mod auth;
+pub mod bare;
 mod dnp3;
 mod engine;
 mod flood;

@@ -88,3 +88,12 @@ pub fn poll(fds: &mut [libc::pollfd], timeout: Nanos) {
 pub fn readable(fd: BorrowedFd<'_>) -> libc::pollfd {
     libc::pollfd { fd: fd.as_raw_fd(), events: libc::POLLIN, revents: 0 }
 }
+
+/// The frames that a packet socket has had no room for, since the last call.
+pub fn packets_dropped(socket: BorrowedFd<'_>) -> u64 {
+    // SAFETY: the structure holds only integers.
+    let counts = unsafe {
+        get_option::<libc::tpacket_stats>(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS)
+    };
+    counts.map_or(0, |counts| counts.tp_drops.into())
+}

@@ -14,6 +14,7 @@ mod flows;
 mod ip;
 mod mms;
 mod model;
+mod operation;
 mod peers;
 mod serial;
 mod settings;
@@ -37,6 +38,7 @@ pub use dnp3_auth::*;
 pub use error::Error;
 pub use mms::*;
 pub use model::*;
+pub use operation::*;
 pub use serial::*;
 pub use streams::*;
 
@@ -49,19 +51,31 @@ pub const MAX_FILE_BYTES: usize = 16 << 20;
 /// The keys that come before the first table.
 const SETTINGS: [&str; 4] = ["version", "name", "mode", "budget"];
 #[rustfmt::skip]
-const SECTIONS: [&str; 12] = [
+const SECTIONS: [&str; 15] = [
     "ports", "traffic", "link", "peer", "goose", "sv", "mms", "dnp3", "ip", "ethertype",
-    "aggregator", "serial",
+    "aggregator", "serial", "log", "metrics", "control",
 ];
 
 impl Policy {
     /// Reads and checks a policy file. The key files that it names are not opened.
     pub fn load(path: &Path) -> Result<Policy, Error> {
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
-            .map_err(|error| Error::unreadable(path, &error))?;
-        Policy::parse(&bytes, path)
+        Policy::parse(&contents(path)?, path)
+    }
+
+    /// The `name` in a policy file. A running appliance must be found even after a bad edit.
+    pub fn name_in(path: &Path) -> Result<String, Error> {
+        let bytes = contents(path)?;
+        let name_alone = |text: &str| {
+            let is_name =
+                |line: &&str| line.split('=').next().is_some_and(|key| key.trim() == "name");
+            let line = text
+                .lines()
+                .take_while(|line| !line.trim_start().starts_with('['))
+                .find(is_name)?;
+            read(&format!("version = 1\n{line}"), Path::new("")).ok()
+        };
+        let policy = text::decode(&bytes).ok().and_then(|text| name_alone(&text));
+        Ok(policy.map_or_else(|| Policy::parse(&bytes, path), Ok)?.name)
     }
 
     /// Checks the contents of the file at `path`, which names it in errors and anchors its paths.
@@ -91,6 +105,9 @@ impl Policy {
             ethertypes: Vec::new(),
             aggregators: Vec::new(),
             serial: Vec::new(),
+            log: operation::LOG,
+            metrics: None,
+            control_group: None,
         }
     }
 
@@ -105,6 +122,7 @@ impl Policy {
             ip::warn,
             ethertype::warn,
             aggregator::warn,
+            operation::warn,
         ];
         let mut warnings = Vec::new();
         for section in sections {
@@ -126,6 +144,7 @@ impl Policy {
             ("Serial lines", serial::describe(self)),
             ("Peers", peers::describe(self, key_of)),
             ("Other traffic", settings::describe_traffic(self)),
+            ("Monitoring", operation::describe(self)),
         ];
         let mut lines = settings::describe(self);
         for (heading, entries) in sections.into_iter().filter(|(_, entries)| !entries.is_empty()) {
@@ -137,6 +156,15 @@ impl Policy {
     }
 }
 
+/// One byte more than the limit is read, so that [`Policy::parse`] can refuse the file.
+fn contents(path: &Path) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
+        .map_err(|error| Error::unreadable(path, &error))?;
+    Ok(bytes)
+}
+
 fn read(text: &str, folder: &Path) -> Parsed<Policy> {
     let document = syntax::parse(text)?;
     // A newer file has keys that are unknown here, so its version is the fault to report.
@@ -145,6 +173,7 @@ fn read(text: &str, folder: &Path) -> Parsed<Policy> {
 
     let mut policy = Policy::empty();
     settings::read(&top, &mut policy)?;
+    operation::read(&top, folder, &mut policy)?;
     peers::read(&top, folder, &mut policy)?;
     policy.streams = streams::read(&top, &policy.peers)?;
     let mut flows = flows::Flows::default();

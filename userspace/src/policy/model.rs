@@ -1,11 +1,11 @@
 //! A policy that has passed every check. Defaults are filled in and paths are resolved.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use baywall_common::{Nanos, Port};
 
-use super::{Aggregator, Dnp3, Mms, Serial, Stream};
+use super::{Aggregator, Dnp3, LogSettings, Mms, Serial, Stream};
 use crate::wire::mac::Mac;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -26,6 +26,11 @@ pub struct Policy {
     pub ethertypes: Vec<EtherType>,
     pub aggregators: Vec<Aggregator>,
     pub serial: Vec<Serial>,
+    pub log: LogSettings,
+    /// Where Prometheus metrics are served.
+    pub metrics: Option<SocketAddr>,
+    /// Who, besides root, may use the control socket.
+    pub control_group: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +47,12 @@ pub struct Ports {
     pub poll: Poll,
     pub on_failure: OnFailure,
     pub xdp: XdpMode,
+    /// A port that loses its link takes the other down.
+    pub propagate_link_loss: bool,
+    /// The workers are pinned to these in turn.
+    pub cpus: Vec<u16>,
+    /// The workers' `SCHED_FIFO` priority.
+    pub realtime_priority: Option<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,6 +107,8 @@ pub struct Peer {
     pub key_file: PathBuf,
     /// Also accepted, while a shared key is being replaced.
     pub previous_key_file: Option<PathBuf>,
+    /// See [`Policy::lan_peers`].
+    pub lan: Option<bool>,
 }
 
 /// Ordered by strength.

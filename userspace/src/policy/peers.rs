@@ -25,10 +25,36 @@ const ROLLOUTS: &[(&str, Rollout)] = &[("receive", Rollout::Receive), ("send", R
 const ADD_A_PEER: &str =
     "add a [[peer]] with the other appliance's `name` and a `key_file` from `baywall keygen`";
 
+impl Policy {
+    /// The indexes of the peers with which keys for Ethernet sealing are agreed. Unless `lan` says
+    /// otherwise, a policy that seals no Ethernet frames leaves out the far ends of its DNP3 links
+    /// and serial lines, which may be beyond the reach of Ethernet.
+    pub fn lan_peers(&self) -> Vec<usize> {
+        let is_far_end = |index: usize| {
+            self.dnp3.iter().any(|link| link.peer == Some(index))
+                || self.serial.iter().any(|line| line.peer == index)
+        };
+        let is_sealing = self.seals_ethernet();
+        let is_on_lan = |&index: &usize| {
+            self.peers[index].lan.unwrap_or_else(|| is_sealing || !is_far_end(index))
+        };
+        (0..self.peers.len()).filter(is_on_lan).collect()
+    }
+
+    pub fn seals_ethernet(&self) -> bool {
+        let mut sealings = self
+            .streams
+            .iter()
+            .map(|rule| rule.sealing)
+            .chain(self.mms.iter().map(|rule| rule.sealing));
+        sealings.any(|sealing| sealing.protect != Protect::None)
+    }
+}
+
 pub(super) fn read(top: &Table, folder: &Path, policy: &mut Policy) -> Parsed<()> {
     policy.link = top.get("link", link)?.unwrap_or(LINK);
     let mut names = Unique::default();
-    for table in top.tables("peer", &["name", "key_file", "previous_key_file"])? {
+    for table in top.tables("peer", &["name", "key_file", "previous_key_file", "lan"])? {
         at_most(MAX_PEERS, policy.peers.len() + 1, "peers", &table)?;
         let value = table.need("name", "\"bay2\"")?;
         let name = values::appliance_name(value)?;
@@ -47,6 +73,7 @@ pub(super) fn read(top: &Table, folder: &Path, policy: &mut Policy) -> Parsed<()
             name,
             key_file: values::path(table.need("key_file", "\"bay1-bay2.key\"")?, folder)?,
             previous_key_file: table.get("previous_key_file", |v| values::path(v, folder))?,
+            lan: table.get("lan", |v| v.flag())?,
         });
     }
     Ok(())
@@ -138,7 +165,7 @@ pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
     // A sealed rule that names no peer is open to all, and what we seal is there for all to open.
     let seals = sealings.any(|sealing| sealing.protect != Protect::None);
     let mut owners = HashMap::new();
-    for (index, Peer { name, key_file, previous_key_file }) in policy.peers.iter().enumerate() {
+    for (index, Peer { name, key_file, previous_key_file, .. }) in policy.peers.iter().enumerate() {
         let used = seals
             || policy.dnp3.iter().any(|link| link.needs_peer() && link.peer == Some(index))
             || policy.serial.iter().any(|line| line.peer == index);

@@ -108,7 +108,16 @@ pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
 }
 
 fn ports(value: Value) -> Parsed<Ports> {
-    let table = value.table(&["inside", "outside", "poll", "on_failure", "xdp"])?;
+    let table = value.table(&[
+        "inside",
+        "outside",
+        "poll",
+        "on_failure",
+        "xdp",
+        "propagate_link_loss",
+        "cpus",
+        "realtime_priority",
+    ])?;
     let (inside, outside) = (table.need("inside", "\"eth1\"")?, table.need("outside", "\"eth2\"")?);
     let ports = Ports {
         inside: interface(inside)?,
@@ -116,6 +125,9 @@ fn ports(value: Value) -> Parsed<Ports> {
         poll: table.get("poll", |v| v.word(POLLS))?.unwrap_or(Poll::Adaptive),
         on_failure: table.get("on_failure", |v| v.word(FAILURES))?.unwrap_or(OnFailure::Closed),
         xdp: table.get("xdp", |v| v.word(XDP_MODES))?.unwrap_or(XdpMode::Auto),
+        propagate_link_loss: table.get("propagate_link_loss", |v| v.flag())?.unwrap_or(false),
+        cpus: table.get("cpus", |v| v.list(|v| v.number(0..=8191)))?.unwrap_or_default(),
+        realtime_priority: table.get("realtime_priority", |v| v.number(1..=99))?,
     };
     if ports.inside == ports.outside {
         let fix = "name two ports: one towards the devices, one towards the network";

@@ -1,6 +1,7 @@
 //! What `replay`, `status` and `bench` report. Scripts depend on the JSON keys.
 
-mod html;
+pub mod html;
+mod state;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -10,6 +11,8 @@ use std::collections::BTreeMap;
 use baywall_common::{Class, Nanos, SECOND};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
+pub use self::state::{Appliance, Conversations, PortStatus};
+use crate::record::{Detail, Event};
 use crate::tally::{ClassTally, Tally};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,7 +31,14 @@ pub struct Report {
     pub denied: BTreeMap<String, u64>,
     /// Oddities that were let through, by name.
     pub alerts: BTreeMap<String, u64>,
+    /// The first few events of each kind. Only `replay` has them; an appliance has its log.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub examples: Vec<Example>,
     pub dnp3: Dnp3Report,
+    #[serde(flatten)]
+    pub conversations: Option<Conversations>,
+    #[serde(flatten)]
+    pub appliance: Option<Appliance>,
     /// Reasons to doubt the figures, such as a capture that is cut short.
     pub warnings: Vec<String>,
 }
@@ -77,6 +87,15 @@ pub struct Dnp3Report {
     pub fragments: BTreeMap<u8, u64>,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Example {
+    pub event: String,
+    pub rule: Option<String>,
+    pub source: Option<String>,
+    pub message: String,
+    pub fix: Option<String>,
+}
+
 /// What `bench` sent and got back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Throughput {
@@ -107,6 +126,9 @@ impl Report {
             denied: owned(&tally.denied),
             alerts: owned(&tally.alerts),
             dnp3: Dnp3Report { fragments: tally.fragments.clone() },
+            examples: Vec::new(),
+            conversations: None,
+            appliance: None,
             warnings: Vec::new(),
         }
     }
@@ -118,6 +140,13 @@ impl Report {
     /// The frames of every class that took longer than the budget.
     pub fn over_budget(&self) -> u64 {
         self.classes.values().map(|class| class.over_budget).sum()
+    }
+}
+
+impl From<Event> for Example {
+    fn from(event: Event) -> Example {
+        let Detail { rule, source, message, fix, .. } = event.detail;
+        Example { event: event.name.into(), rule, source, message, fix }
     }
 }
 

@@ -3,9 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use baywall_common::{Cause, Class, Reason, Reasons};
+use baywall_common::Class;
 
-use super::{ClassReport, Report, Throughput, Timing};
+use super::{Appliance, ClassReport, Conversations, Example, Report, Throughput, Timing};
+use crate::engine::causes;
 
 impl Report {
     /// The verdict, a table by class, then denials, alerts and warnings. It ends with a newline.
@@ -15,7 +16,10 @@ impl Report {
             self.class_table(),
             counts("Denied", &self.denied),
             counts("Alerts", &self.alerts),
+            self.examples(),
             self.fragments(),
+            self.conversations.as_ref().map(Conversations::text).unwrap_or_default(),
+            self.appliance.as_ref().map(Appliance::text).unwrap_or_default(),
             self.warnings.iter().map(|text| format!("Warning: {}\n", printable(text))).collect(),
         ];
         sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n")
@@ -29,7 +33,7 @@ impl Report {
         out + &self.bench.as_ref().map(Throughput::text).unwrap_or_default()
     }
 
-    fn verdict(&self) -> String {
+    pub(super) fn verdict(&self) -> String {
         let budget = duration(self.budget_us);
         let timed: u64 = self.classes.values().map(|class| class.timed).sum();
         let slowest = self.classes.values().map(|class| class.latency_us.max).fold(0.0, f64::max);
@@ -78,6 +82,13 @@ impl Report {
         table(&rows)
     }
 
+    fn examples(&self) -> String {
+        let mut examples: Vec<_> = self.examples.iter().collect();
+        examples.sort_by_key(|example| &example.event);
+        let lines: String = examples.iter().map(|example| format!("  {example}\n")).collect();
+        if lines.is_empty() { lines } else { format!("For example\n{lines}") }
+    }
+
     fn fragments(&self) -> String {
         if self.dnp3.fragments.is_empty() {
             return String::new();
@@ -88,8 +99,19 @@ impl Report {
     }
 }
 
+impl std::fmt::Display for Example {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let part = |before: &str, text: &Option<String>, after: &str| {
+            text.as_ref().map(|text| format!("{before}{text}{after}")).unwrap_or_default()
+        };
+        let (rule, source) = (part(" [", &self.rule, "]"), part(" from ", &self.source, ""));
+        let fix = part("; to allow it: ", &self.fix, "");
+        out.write_str(&printable(&format!("{}{rule}{source}: {}{fix}", self.event, self.message)))
+    }
+}
+
 impl Timing {
-    fn span(self) -> &'static str {
+    pub(super) fn span(self) -> &'static str {
         match self {
             Timing::Appliance => "from XDP receive to transmit, waiting in the ring included",
             Timing::EndToEnd => "end to end, from the sending port to the receiving port",
@@ -99,11 +121,11 @@ impl Timing {
 }
 
 impl ClassReport {
-    fn is_used(&self) -> bool {
+    pub(super) fn is_used(&self) -> bool {
         self.frames > 0 || self.timed > 0 || self.lost.is_some_and(|lost| lost > 0)
     }
 
-    fn latency_cells(&self) -> [String; 5] {
+    pub(super) fn latency_cells(&self) -> [String; 5] {
         if self.timed == 0 {
             return ["-"; 5].map(str::to_owned);
         }
@@ -134,7 +156,7 @@ impl Throughput {
     }
 }
 
-/// Counts under a title, the largest first, each with its meaning where the fast path has one.
+/// Counts under a title, the largest first, each with its meaning.
 fn counts(title: &str, counts: &BTreeMap<String, u64>) -> String {
     if counts.is_empty() {
         return String::new();
@@ -145,10 +167,9 @@ fn counts(title: &str, counts: &BTreeMap<String, u64>) -> String {
         .iter()
         .map(|(name, count)| vec![format!("  {}", printable(name)), grouped(**count)])
         .collect();
-    let mut out = format!("{title}\n");
+    let (mut out, causes) = (format!("{title}\n"), causes::all());
     for (line, (name, _)) in table(&rows).lines().zip(counts) {
-        let mut causes = Reason::ALL.iter().copied().map(Cause::from);
-        out += &match causes.find(|cause| cause.name == name) {
+        out += &match causes.iter().find(|cause| cause.name == name) {
             Some(cause) => format!("{line}  {}\n", cause.meaning),
             None => format!("{line}\n"),
         };
@@ -157,7 +178,7 @@ fn counts(title: &str, counts: &BTreeMap<String, u64>) -> String {
 }
 
 /// Lays out rows of equal length: the first column to the left, the others to the right.
-fn table(rows: &[Vec<String>]) -> String {
+pub(super) fn table(rows: &[Vec<String>]) -> String {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
     let mut out = String::new();
     for row in rows {
@@ -175,7 +196,7 @@ fn frames(count: u64) -> String {
     format!("{} frame{}", grouped(count), if count == 1 { "" } else { "s" })
 }
 
-fn grouped(number: u64) -> String {
+pub(super) fn grouped(number: u64) -> String {
     let mut digits = number.to_string();
     for at in (1..digits.len()).rev().skip(2).step_by(3) {
         digits.insert(at, ',');
@@ -183,7 +204,7 @@ fn grouped(number: u64) -> String {
     digits
 }
 
-fn duration(microseconds: f64) -> String {
+pub(super) fn duration(microseconds: f64) -> String {
     if microseconds < 1000.0 {
         format!("{} µs", (microseconds * 100.0).round() / 100.0)
     } else {
@@ -192,7 +213,7 @@ fn duration(microseconds: f64) -> String {
 }
 
 /// About three digits, which is as much as the histograms hold.
-fn significant(number: f64) -> String {
+pub(super) fn significant(number: f64) -> String {
     match number {
         ..10.0 => format!("{number:.2}"),
         10.0..100.0 => format!("{number:.1}"),
@@ -201,7 +222,7 @@ fn significant(number: f64) -> String {
 }
 
 /// Escapes what a terminal would obey.
-fn printable(text: &str) -> String {
+pub(super) fn printable(text: &str) -> String {
     let escape =
         |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
     text.chars().map(escape).collect()

@@ -38,13 +38,12 @@ impl Setup {
         let name = |peer: Option<usize>| peer.map(|peer| &policy.peers[peer].name);
         for (index, link) in policy.dnp3.iter().enumerate() {
             let text = format!("{:?}", Dnp3 { peer: None, ..link.clone() });
-            let aggregator =
-                policy.aggregators.iter().find(|aggregator| aggregator.ip == link.master.ip);
+            let is_aggregator = [link.master.ip, link.outstation.ip].map(|ip| policy.aggregators.iter().any(|aggregator| aggregator.ip == ip));
             for server in Setup::servers_of(link) {
                 let terms =
                     flows.entry((link.master.ip, server, link.port, link.transport)).or_default();
                 terms.dnp3.push(index);
-                (&text, name(link.peer), aggregator.is_some()).hash(&mut terms.digest);
+                (&text, name(link.peer), is_aggregator).hash(&mut terms.digest);
             }
         }
         for (index, rule) in policy.mms.iter().enumerate() {

@@ -1,141 +1,19 @@
 //! What good policies are read as.
 
-use std::net::IpAddr;
-
-use baywall_common::{MILLISECOND, Port, SECOND};
+use baywall_common::{MILLISECOND, SECOND};
 
 use super::*;
-use crate::wire::mac::Mac;
 
+/// The account of this policy, which another test compares, shows the other keys.
 #[test]
-fn every_key_reaches_its_field() {
-    let ip = |text: &str| text.parse::<IpAddr>().unwrap();
-    let expected = Policy {
-        name: "Süd-1".into(),
-        mode: Mode::Monitor,
-        budget: 2_500_000,
-        ports: Some(Ports {
-            inside: "in0".into(),
-            outside: "out0".into(),
-            poll: Poll::Busy,
-            on_failure: OnFailure::Open,
-            xdp: XdpMode::Generic,
-        }),
-        traffic: Traffic { arp: false, ptp: false, other: true, source_rate: 900 },
-        link: LinkSettings {
-            cipher: Cipher::Aes256,
-            rekey_every: 300 * SECOND,
-            max_delay: 4 * SECOND,
-            vlan: Some(7),
-        },
-        peers: vec![
-            Peer {
-                name: "east".into(),
-                key_file: "/keys/east.key".into(),
-                previous_key_file: None,
-            },
-            Peer {
-                name: "west".into(),
-                key_file: "/site/west.key".into(),
-                previous_key_file: Some("/site/old/west.key".into()),
-            },
-        ],
-        streams: vec![
-            Stream {
-                kind: StreamKind::Goose,
-                name: "déclenchement".into(),
-                destination: Mac([1, 0x0c, 0xcd, 1, 0, 0x0b]),
-                appid: 0x800b,
-                source: Some(Mac([2, 0, 0, 0, 0, 0x0c])),
-                vlan: Some(12),
-                from: Some(Port::Outside),
-                sealing: Sealing { protect: Protect::Gmac, rollout: Rollout::Send, peer: Some(1) },
-                max_rate: 500,
-                reference: Some("P1/LLN0$GO$Trip".into()),
-                conf_rev: Some(2),
-                checks: Default::default(),
-            },
-            Stream {
-                kind: StreamKind::Sv,
-                name: "currents".into(),
-                destination: Mac([1, 0x0c, 0xcd, 4, 0, 0x0a]),
-                appid: 0x400a,
-                source: None,
-                vlan: None,
-                from: None,
-                sealing: Sealing { protect: Protect::None, rollout: Rollout::Done, peer: None },
-                max_rate: 100_000,
-                reference: Some("MU01".into()),
-                conf_rev: Some(3),
-                checks: Default::default(),
-            },
-        ],
-        mms: vec![Mms {
-            name: "hmi".into(),
-            client: ip("2001:db8::5"),
-            server: ip("2001:db8::6"),
-            port: 3782,
-            from: Some(Port::Inside),
-            sealing: Sealing { protect: Protect::Gcm, rollout: Rollout::Receive, peer: Some(0) },
-            services: Some(vec![Service::Read, Service::Report]),
-        }],
-        dnp3: vec![Dnp3 {
-            name: "meter".into(),
-            master: Station { ip: ip("198.18.0.1"), address: 3 },
-            outstation: Station { ip: ip("198.18.0.2"), address: 4 },
-            port: 20001,
-            transport: Transport::Udp,
-            from: Some(Port::Outside),
-            housekeeping: true,
-            on_deny: OnDeny::Drop,
-            peer: Some(1),
-            protect: Protect::Gcm,
-            authenticate: Authenticate::Aggressive,
-            broadcast: Broadcast::Signed,
-            auth: AuthSettings::default(),
-            session: SessionSettings::default(),
-            allow: vec![
-                Allow {
-                    functions: Some(vec![3, 4]),
-                    groups: Some(vec![41]),
-                    variations: Some(vec![1, 2]),
-                    indexes: Some(vec![0..=5, 9..=9]),
-                    values: Some(-1.5..=80.0),
-                },
-                Allow::default(),
-            ],
-        }],
-        ip: vec![IpFlow {
-            name: "ntp".into(),
-            client: Some(ip("198.18.0.2")),
-            server: ip("198.18.0.9"),
-            protocol: 17,
-            port: 123,
-            from: Some(Port::Inside),
-        }],
-        ethertypes: vec![EtherType {
-            name: "lldp".into(),
-            ethertype: 0x88cc,
-            destination: Some(Mac([1, 0x80, 0xc2, 0, 0, 0x0e])),
-            from: Some(Port::Inside),
-        }],
-        aggregators: vec![Aggregator {
-            ip: ip("198.18.0.1"),
-            buffer: 40,
-            drained_every: 2 * SECOND,
-            sharing: Sharing::default(),
-        }],
-        serial: vec![Serial {
-            name: "gate".into(),
-            plain: "/dev/ttyUSB0".into(),
-            secured: "/dev/ttyUSB1".into(),
-            line: Line { baud: 19_200, data_bits: 7, parity: Parity::Even, stop_bits: 2 },
-            protocol: SerialProtocol::ModbusAscii,
-            peer: 1,
-            encrypt: true,
-        }],
-    };
-    assert_eq!(parse(EVERY_KEY), Ok(expected));
+fn keys_that_the_account_leaves_out_reach_their_fields() {
+    let policy = parse(EVERY_KEY).unwrap();
+    let ports = policy.ports.unwrap();
+    assert_eq!((ports.poll, ports.xdp), (Poll::Busy, XdpMode::Generic));
+    let [east, west] = &policy.peers[..] else { panic!() };
+    assert_eq!((&east.key_file, &east.previous_key_file), (&"/keys/east.key".into(), &None));
+    assert_eq!(west.key_file, Path::new("/site/west.key"));
+    assert_eq!(west.previous_key_file, Some("/site/old/west.key".into()));
 }
 
 #[test]

@@ -1,0 +1,3 @@
+//! The benchmark rig.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Forwarders that do no work, for benchmarks to compare with.

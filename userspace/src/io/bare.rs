@@ -1,0 +1,1 @@
+//! XDP programs that do no work, for benchmarks to compare with.
