@@ -76,7 +76,7 @@ impl Bytes for Packet<'_> {
 /// the verifier does not recognise.
 #[inline(always)]
 fn opaque(mut value: usize) -> usize {
-    // SAFETY: there is no instruction.
-    unsafe { asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack, preserves_flags)) };
+    // SAFETY: the move changes nothing. With no instruction the kernel refuses the line table.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(pure, nomem, nostack, preserves_flags)) };
     value
 }

@@ -5,6 +5,7 @@ pub mod bare;
 mod dnp3;
 mod engine;
 mod flood;
+pub(crate) mod frames;
 mod iec61850;
 mod link;
 mod serial;

@@ -112,6 +112,15 @@ impl Kernel {
         self.diagnostics.flush();
     }
 
+    /// Loads the programs for [`Kernel::test_run`]. The calling thread moves to an empty network
+    /// namespace, whose loopback interface stands for both ports.
+    #[cfg(any(test, feature = "internals"))]
+    pub fn load_apart(tables: &Compiled) -> Result<Kernel> {
+        // SAFETY: the call takes no pointer.
+        super::sys::check("unshare", unsafe { libc::unshare(libc::CLONE_NEWNET) })?;
+        Kernel::load(tables, [super::sys::interface_index("lo")?; 2])
+    }
+
     /// Runs a port's program on a frame. Returns its XDP action, and the mean time of a run.
     #[cfg(any(test, feature = "internals"))]
     pub fn test_run(

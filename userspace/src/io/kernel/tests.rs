@@ -1,1 +1,162 @@
+//! The loaded program and `replay` must agree. These tests need root.
 
+use baywall_common::decide::{Action, Arrival, decide};
+use baywall_common::frame::classify;
+use baywall_common::{Cause, Class, Port, SECOND};
+
+use super::*;
+use crate::capture::Packet;
+use crate::engine::Role;
+use crate::internals::frames::{POLICY, ethernet, goose, ip, policy, sv, tagged};
+use crate::link::address_of;
+use crate::replay::Replay;
+use Port::{Inside, Outside};
+
+const XDP_DROP: u32 = 1;
+const XDP_PASS: u32 = 2;
+const XDP_REDIRECT: u32 = 4;
+/// With no socket to redirect to, this is how the program shows that a frame is for userspace.
+const HANDED_UP: &str = "port.userspace_down";
+const VLAN_10: [u8; 4] = [0x81, 0, 0x80, 10];
+const HSR: [u8; 6] = [0x89, 0x2f, 0, 0, 0, 1];
+
+fn load(tables: &Compiled) -> Option<Kernel> {
+    if crate::io::privileges::user_id() != 0 {
+        assert!(std::env::var_os("CI").is_none(), "loading eBPF needs root");
+        eprintln!("SKIPPED: loading eBPF needs root");
+        return None;
+    }
+    Some(Kernel::load_apart(tables).unwrap())
+}
+
+/// The class and the reason that the kernel counts for a frame, or "" if it forwards it.
+fn run(kernel: &mut Kernel, port: Port, frame: &[u8]) -> (Class, &'static str) {
+    let before = kernel.counts.tally().unwrap();
+    let (action, _) = kernel.test_run(port, frame, 1).unwrap();
+    let after = kernel.counts.tally().unwrap();
+    if action == XDP_PASS {
+        return (Class::Keys, "");
+    }
+    let frames = |tally: &crate::tally::Tally, class| tally.class(class).allowed + tally.class(class).denied;
+    let class = Class::ALL.into_iter().find(|&class| frames(&after, class) > frames(&before, class));
+    let reason = after.denied.iter().find(|(name, count)| before.denied.get(*name) != Some(count));
+    assert_eq!(action, if reason.is_some() { XDP_DROP } else { XDP_REDIRECT });
+    (class.unwrap(), reason.map_or("", |(name, _)| name))
+}
+
+#[rustfmt::skip]
+fn table() -> Vec<(Port, Vec<u8>, Class, &'static str)> {
+    let (trip, all) = (goose(1, "any"), [0xff; 6]);
+    let sealed = |name| ethernet(all, 0x88e5, &[&[0x20, 0, 0, 0, 0, 1][..], &address_of(name).0, &[0; 70]].concat());
+    let keys = |to| [&address_of(to).0[..], &address_of("b").0, &[0x88, 0xb5, 1, 1], &[0; 44]].concat();
+    let mut fragment = ip("198.18.0.1:5000", "198.18.0.2:20001", None);
+    fragment[20] = 0x20;
+    vec![
+        (Inside, trip.clone(), Class::Goose, ""),
+        (Outside, tagged(&VLAN_10, &tagged(&VLAN_10, &trip)), Class::Goose, ""),
+        (Outside, tagged(&VLAN_10, &tagged(&HSR, &trip)), Class::Goose, ""),
+        (Inside, tagged(&VLAN_10.repeat(3), &trip), Class::Other, "frame.too_many_tags"),
+        (Inside, tagged(&VLAN_10, &trip)[..16].to_vec(), Class::Other, "frame.short"),
+        (Inside, trip[..40].to_vec(), Class::Goose, "goose.malformed"),
+        (Inside, goose(9, "any"), Class::Goose, "goose.unknown_stream"),
+        (Inside, goose(2, "any"), Class::Goose, "goose.wrong_source"),
+        (Inside, goose(3, "any"), Class::Goose, "goose.wrong_vlan"),
+        (Inside, tagged(&VLAN_10, &goose(3, "any")), Class::Goose, ""),
+        (Outside, tagged(&VLAN_10, &goose(3, "any")), Class::Goose, "goose.wrong_port"),
+        (Outside, goose(4, "one"), Class::Goose, HANDED_UP),
+        (Outside, goose(4, "two"), Class::Goose, "goose.wrong_port"),
+        (Outside, goose(4, "three"), Class::Goose, "goose.wrong_reference"),
+        (Inside, goose(5, "any"), Class::Goose, HANDED_UP),
+        (Outside, goose(5, "any"), Class::Goose, "link.unprotected"),
+        (Inside, sv(1, "any"), Class::Sv, ""),
+        (Inside, sv(2, "unit"), Class::Sv, HANDED_UP),
+        (Inside, sv(2, "other"), Class::Sv, "sv.wrong_id"),
+        (Inside, sv(3, "any"), Class::Sv, "sv.unknown_stream"),
+        (Outside, sealed("b"), Class::Sealed, HANDED_UP),
+        (Outside, sealed("c"), Class::Sealed, "link.unknown_sender"),
+        (Inside, sealed("b"), Class::Sealed, "other.denied"),
+        (Outside, keys("a"), Class::Keys, ""),
+        (Outside, keys("c"), Class::Keys, "keys.other_appliance"),
+        (Inside, ethernet(all, 0x0806, &[0; 28]), Class::Arp, ""),
+        (Inside, ethernet(all, 0x0806, &[0; 27]), Class::Arp, "arp.malformed"),
+        (Inside, ethernet(all, 0x88f7, &[0; 44]), Class::Ptp, ""),
+        (Inside, ip("198.18.0.1:319", "224.0.1.129:319", Some(&[0; 44])), Class::Ptp, ""),
+        (Inside, ethernet(all, 0x88cc, &[0; 46]), Class::Other, ""),
+        (Outside, ethernet(all, 0x88cc, &[0; 46]), Class::Other, "ethernet.wrong_port"),
+        (Inside, ethernet(all, 0x9000, &[0; 46]), Class::Other, "other.denied"),
+        (Inside, ip("[2001:db8::7]:5000", "[2001:db8::2]:123", Some(&[0; 48])), Class::Other, ""),
+        (Outside, ip("198.18.0.1:5000", "198.18.0.2:102", None), Class::Mms, ""),
+        (Inside, ip("198.18.0.1:5000", "198.18.0.2:102", None), Class::Mms, "ip.wrong_port"),
+        (Inside, ip("198.18.0.2:102", "198.18.0.1:5000", None), Class::Mms, "ip.wrong_direction"),
+        (Outside, ip("198.18.0.7:5000", "198.18.0.2:102", None), Class::Mms, "mms.unknown_flow"),
+        (Outside, ip("198.18.0.1:5000", "198.18.0.3:102", None), Class::Mms, HANDED_UP),
+        (Outside, ip("198.18.0.1:5000", "198.18.0.2:20001", None), Class::Dnp3, HANDED_UP),
+        (Outside, ip("198.18.0.1:5000", "198.18.0.2:20000", None), Class::Dnp3, "dnp3.unknown_flow"),
+        (Outside, fragment, Class::Dnp3, "ip.fragment"),
+        (Outside, ip("[2001:db8::1]:5000", "[2001:db8::2]:20000", Some(&[])), Class::Dnp3, HANDED_UP),
+        (Outside, ip("[2001:db8::1]:5000", "[2001:db8::2]:20000", None)[..60].to_vec(), Class::Other, "ip.malformed"),
+    ]
+}
+
+#[test]
+fn a_table_of_frames_gets_the_same_verdicts_from_the_kernel_and_from_replay() {
+    let Some(mut kernel) = load(&Compiled::new(&policy(POLICY))) else { return };
+    for (row, (port, frame, class, reason)) in table().into_iter().enumerate() {
+        assert_eq!(run(&mut kernel, port, &frame), (class, reason), "the kernel, row {row}");
+        let packet = Packet { time: SECOND, frame: &frame, captured: frame.len(), made_up: false };
+        let verdict = Replay::new(policy(POLICY), Role::Replay, Arrival::On(port)).play(&packet);
+        let replayed = (verdict.class, verdict.denial.map_or("", |cause| cause.name));
+        assert_eq!(replayed, (class, if reason == HANDED_UP { "" } else { reason }), "replay, row {row}");
+    }
+}
+
+#[test]
+fn damaged_frames_get_the_same_decision_in_the_kernel_and_in_userspace() {
+    let tables = Compiled::new(&policy(POLICY));
+    let Some(mut kernel) = load(&tables) else { return };
+    let (table, mut random) = (table(), fastrand::Rng::with_seed(2));
+    for _ in 0..1000 {
+        let (port, mut frame, ..) = random.choice(&table).unwrap().clone();
+        for _ in 0..random.usize(1..3) {
+            let at = random.usize(12..frame.len().min(70));
+            frame[at] = if random.bool() { random.u8(..) } else { frame[at] ^ 1 << random.u8(..8) };
+        }
+        frame.truncate(random.usize(14..4 * frame.len()));
+        let decision = decide(&&frame[..], &classify(&&frame[..]), Arrival::On(port), &tables);
+        let expected = match decision.action {
+            Action::Forward | Action::Keys => "",
+            Action::Engine(_) => HANDED_UP,
+            Action::Drop(reason) => Cause::from(reason).name,
+        };
+        assert_eq!(run(&mut kernel, port, &frame), (decision.class, expected), "{frame:02x?}");
+    }
+}
+
+#[test]
+fn a_prepared_policy_holds_only_once_committed_and_leaves_no_old_rule_behind() {
+    let with = |stream: u8| {
+        let rule = format!("version = 1\n[[goose]]\ndestination = '01:0c:cd:01:00:0{stream}'\nappid = {stream}");
+        Compiled::new(&policy(&rule))
+    };
+    let Some(mut kernel) = load(&with(1)) else { return };
+    let allowed = |kernel: &mut Kernel| {
+        (1..5).filter(|&stream| run(kernel, Inside, &goose(stream, "any")).1.is_empty()).collect::<Vec<_>>()
+    };
+    for stream in 2..5 {
+        kernel.policy.prepare(&with(stream)).unwrap();
+        assert_eq!(allowed(&mut kernel), [u16::from(stream) - 1]);
+        kernel.policy.commit().unwrap();
+        assert_eq!(allowed(&mut kernel), [u16::from(stream)]);
+    }
+}
+
+#[test]
+fn a_throttled_source_is_slowed_until_it_is_released() {
+    let Some(mut kernel) = load(&Compiled::new(&policy(POLICY))) else { return };
+    let frame = ip("198.18.0.1:5000", "198.18.0.2:20001", None);
+    kernel.policy.throttle(vec![("198.18.0.1".parse().unwrap(), 1)]).unwrap();
+    kernel.test_run(Outside, &frame, 100).unwrap();
+    assert!(kernel.counts.tally().unwrap().denied["dnp3.throttled"] > 90);
+    kernel.policy.throttle(Vec::new()).unwrap();
+    assert_eq!(run(&mut kernel, Outside, &frame).1, HANDED_UP);
+}
