@@ -2,9 +2,10 @@
 
 use crate::frame::{Bytes, Fragment, Frame, protocol};
 use crate::rate::Rate;
-use crate::tables::{FlowKey, Lane, LinkKey, Rule, Settings, SourceKey, Tables};
-use crate::{Class, MAX_SIBLINGS, Port, Reason};
+use crate::tables::{FlowKey, Lane, LinkKey, Rule, Settings, Siblings, SourceKey, Tables};
+use crate::{Class, Port, Reason};
 
+const NO_SLOT: u32 = u32::MAX;
 const PTP_EVENT_PORT: u16 = 319;
 const PTP_GENERAL_PORT: u16 = 320;
 /// Key agreement kinds from here up belong to a session. They are never rate-limited, since a
@@ -41,8 +42,9 @@ pub struct Decision {
     pub flags: u32,
     /// True if it goes from a flow's server to its client.
     pub is_reply: bool,
-    /// The rule slot whose buckets limit it; if none, its source's bucket does.
-    slot: Option<u32>,
+    /// The rule slot whose buckets limit it, or [`NO_SLOT`] if its source's bucket does. The unset
+    /// half of an `Option` makes the compiler read stack that the verifier will not let it.
+    slot: u32,
     rate: Rate,
 }
 
@@ -75,22 +77,38 @@ pub fn decide(
     arrival: Arrival,
     tables: &impl Tables,
 ) -> Decision {
-    let mut decision = Decision {
-        class: frame.class,
-        action: Action::Forward,
-        rule: 0,
-        flags: 0,
-        is_reply: false,
-        slot: None,
-        rate: tables.settings().source_rate,
-    };
-    if let Err(reason) = decision.judge(bytes, frame, arrival, tables) {
-        decision.action = Action::Drop(reason);
-    }
+    let mut decision = Decision::BLANK;
+    decision.decide(bytes, frame, arrival, tables);
     decision
 }
 
 impl Decision {
+    pub const BLANK: Decision = Decision {
+        class: Class::Other,
+        action: Action::Drop(Reason::OtherDenied),
+        rule: 0,
+        flags: 0,
+        is_reply: false,
+        slot: NO_SLOT,
+        rate: Rate::per_second(1),
+    };
+
+    /// [`decide`], in the place of a blank decision.
+    #[inline(always)]
+    pub fn decide(
+        &mut self,
+        bytes: &impl Bytes,
+        frame: &Frame,
+        arrival: Arrival,
+        tables: &impl Tables,
+    ) {
+        (self.class, self.action, self.rate) =
+            (frame.class, Action::Forward, tables.settings().source_rate);
+        if let Err(reason) = self.judge(bytes, frame, arrival, tables) {
+            self.action = Action::Drop(reason);
+        }
+    }
+
     /// Applies the rate limits. Only allowed frames are charged, so denied ones starve nobody.
     #[inline(always)]
     pub fn limit(
@@ -112,8 +130,8 @@ impl Decision {
         if exempt {
             return;
         }
-        if let Some(slot) = self.slot {
-            if !buckets.admit_stream(slot, port, frame.source, self.rate) {
+        if self.slot != NO_SLOT {
+            if !buckets.admit_stream(self.slot, port, frame.source, self.rate) {
                 self.action = Action::Drop(match self.class {
                     Class::Goose => Reason::GooseRate,
                     Class::Sv => Reason::SvRate,
@@ -178,7 +196,6 @@ impl Decision {
         if settings.has(flag) { Ok(()) } else { Err(reason) }
     }
 
-    /// The first sibling that matches decides. If none does, the reason is that of the nearest miss.
     #[inline(always)]
     fn judge_stream(
         &mut self,
@@ -197,35 +214,20 @@ impl Decision {
             0 => 0,
             _ => frame.reference(bytes).unwrap_or(0),
         };
-        let mut misses = 0;
-        for offset in 0..MAX_SIBLINGS {
-            if offset >= siblings.count {
-                break;
+        let slot = match tables.search(siblings, reference, frame.source, frame.vlan) {
+            Siblings::WRONG_REFERENCE => {
+                return Err(pick(Reason::GooseWrongReference, Reason::SvWrongId));
             }
-            let rule = tables.rule(siblings.first + offset).ok_or(unknown)?;
-            if rule.reference != 0 && rule.reference != reference {
-                continue;
+            Siblings::WRONG_SOURCE => {
+                return Err(pick(Reason::GooseWrongSource, Reason::SvWrongSource));
             }
-            if rule.source != Rule::ANY_ADDRESS && rule.source != frame.source {
-                misses |= 1;
-            } else if rule.vlan != Rule::ANY_VLAN && rule.vlan != frame.vlan {
-                misses |= 2;
-            } else {
-                (self.slot, self.rate) = (Some(siblings.first + offset), rule.rate);
-                let lane = if is_goose { Lane::Goose } else { Lane::Sv };
-                return self.apply(
-                    rule,
-                    arrival,
-                    lane,
-                    pick(Reason::GooseWrongPort, Reason::SvWrongPort),
-                );
-            }
-        }
-        Err(match misses {
-            0 => pick(Reason::GooseWrongReference, Reason::SvWrongId),
-            1 => pick(Reason::GooseWrongSource, Reason::SvWrongSource),
-            _ => pick(Reason::GooseWrongVlan, Reason::SvWrongVlan),
-        })
+            Siblings::WRONG_VLAN => return Err(pick(Reason::GooseWrongVlan, Reason::SvWrongVlan)),
+            slot => slot,
+        };
+        let rule = tables.rule(slot).ok_or(unknown)?;
+        (self.slot, self.rate) = (slot, rule.rate);
+        let lane = if is_goose { Lane::Goose } else { Lane::Sv };
+        self.apply(rule, arrival, lane, pick(Reason::GooseWrongPort, Reason::SvWrongPort))
     }
 
     #[inline(always)]
@@ -235,7 +237,7 @@ impl Decision {
         }
         let slot = tables.siblings(LinkKey::peer(frame.sender)).ok_or(Reason::UnknownSender)?.first;
         let rule = tables.rule(slot).ok_or(Reason::UnknownSender)?;
-        (self.rule, self.slot, self.rate) = (rule.index, Some(slot), rule.rate);
+        (self.rule, self.slot, self.rate) = (rule.index, slot, rule.rate);
         self.action = match frame.class {
             Class::Keys => Action::Keys,
             // These entries hold the lane where others hold a slot.

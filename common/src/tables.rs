@@ -4,7 +4,7 @@
 //! single word, so every frame is judged by one whole policy.
 
 use crate::rate::Rate;
-use crate::{Class, MAX_ETHERTYPES, MAX_PEERS, MAX_STREAMS, Nanos, Port};
+use crate::{Class, MAX_ETHERTYPES, MAX_PEERS, MAX_SIBLINGS, MAX_STREAMS, Nanos, Port};
 
 /// The places in one generation of the rule array.
 pub const MAX_RULES: u32 = MAX_STREAMS + MAX_ETHERTYPES + MAX_PEERS;
@@ -19,6 +19,12 @@ pub trait Tables {
     fn siblings(&self, key: LinkKey) -> Option<Siblings>;
     fn rule(&self, slot: u32) -> Option<&Rule>;
     fn flow(&self, key: FlowKey) -> Option<&Rule>;
+
+    /// [`Siblings::search`], which the kernel program calls through a function of its own.
+    #[inline(always)]
+    fn search(&self, siblings: Siblings, reference: u64, source: u64, vlan: u16) -> u32 {
+        siblings.search(|slot| self.rule(slot), reference, source, vlan)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -107,6 +113,39 @@ impl LinkKey {
 pub struct Siblings {
     pub first: u32,
     pub count: u32,
+}
+
+impl Siblings {
+    /// Misses, from the farthest to the nearest. No slot has these numbers.
+    pub const WRONG_REFERENCE: u32 = u32::MAX - 3;
+    pub const WRONG_SOURCE: u32 = u32::MAX - 2;
+    pub const WRONG_VLAN: u32 = u32::MAX;
+
+    /// The slot of the first rule that matches, or else the nearest miss.
+    #[inline(always)]
+    pub fn search<'a>(
+        self,
+        rule: impl Fn(u32) -> Option<&'a Rule>,
+        reference: u64,
+        source: u64,
+        vlan: u16,
+    ) -> u32 {
+        let mut miss = Siblings::WRONG_REFERENCE;
+        for offset in 0..self.count.min(MAX_SIBLINGS) {
+            let Some(rule) = rule(self.first + offset) else { break };
+            if rule.reference != 0 && rule.reference != reference {
+                continue;
+            }
+            if rule.source != Rule::ANY_ADDRESS && rule.source != source {
+                miss |= Siblings::WRONG_SOURCE;
+            } else if rule.vlan != Rule::ANY_VLAN && rule.vlan != vlan {
+                miss |= Siblings::WRONG_VLAN;
+            } else {
+                return self.first + offset;
+            }
+        }
+        miss
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

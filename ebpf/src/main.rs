@@ -8,6 +8,7 @@ mod losses;
 mod maps;
 mod packet;
 mod path;
+mod verdict;
 mod word;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;

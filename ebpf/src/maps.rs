@@ -58,13 +58,13 @@ pub static SAMPLES: RingBuf = RingBuf::with_byte_size(512 * 1024, 0);
 
 /// The generation that was in force when a frame came.
 pub struct Generation {
-    number: u32,
+    pub number: u32,
     settings: &'static Settings,
 }
 
 /// The rate limits at one moment.
-pub struct Limits<'a> {
-    pub generation: &'a Generation,
+pub struct Limits {
+    pub generation: u32,
     pub now: Nanos,
 }
 
@@ -72,7 +72,11 @@ impl Generation {
     #[inline(always)]
     pub fn current() -> Option<Generation> {
         // SAFETY: the pointer is to a map value, which userspace may change at any time.
-        let number = unsafe { GENERATION.get_ptr(0)?.read_volatile() };
+        Generation::numbered(unsafe { GENERATION.get_ptr(0)?.read_volatile() })
+    }
+
+    #[inline(always)]
+    pub fn numbered(number: u32) -> Option<Generation> {
         Some(Generation { number, settings: SETTINGS.get(number)? })
     }
 }
@@ -99,13 +103,36 @@ impl Tables for Generation {
         // SAFETY: userspace changes only the entries of the idle generation.
         unsafe { FLOWS.get(FlowKey { generation: self.number, ..key }) }
     }
+
+    #[inline(always)]
+    fn search(&self, siblings: Siblings, reference: u64, source: u64, vlan: u16) -> u32 {
+        let base = self.number * MAX_RULES;
+        match baywall_search(base + siblings.first, siblings.count, reference, source, vlan.into())
+        {
+            miss @ Siblings::WRONG_REFERENCE.. => miss,
+            slot => slot - base,
+        }
+    }
+}
+
+/// Global, so that the verifier walks its loop once rather than for each path that leads to it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn baywall_search(
+    first: u32,
+    count: u32,
+    reference: u64,
+    source: u64,
+    vlan: u32,
+) -> u32 {
+    Siblings { first, count }.search(|slot| RULES.get(slot), reference, source, vlan as u16)
 }
 
 /// Where a bucket cannot be had, the frame passes: it is allowed, and a lost trip is worse.
-impl Buckets for Limits<'_> {
+impl Buckets for Limits {
     #[inline(always)]
     fn admit_stream(&mut self, slot: u32, port: Port, source: u64, rate: Rate) -> bool {
-        let index = (self.generation.number * MAX_RULES + slot) * 2 + port as u32;
+        let index = (self.generation * MAX_RULES + slot) * 2 + port as u32;
         STREAM_BUCKETS.get(index).is_none_or(|buckets| buckets.admit(rate, source, self.now))
     }
 

@@ -5,16 +5,16 @@ use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_xdp_adjust_head};
 use aya_ebpf::programs::XdpContext;
 use baywall_common::counters::{MAX_FRAME, STAMP, Sample};
-use baywall_common::decide::{Action, Arrival, Decision, decide};
-use baywall_common::frame::{Bytes, classify};
+use baywall_common::decide::{Action, Decision};
+use baywall_common::frame::Bytes;
 use baywall_common::rate::Rate;
 use baywall_common::tables::{Lane, Rule, Settings, Tables};
 use baywall_common::{Class, Nanos, Port, Reason};
 
-use crate::losses;
-use crate::maps::{CLASSES, Generation, Limits, PORTS, REASONS, SAMPLES, SOCKETS};
+use crate::maps::{CLASSES, Generation, PORTS, REASONS, SAMPLES, SOCKETS};
 use crate::packet::Packet;
 use crate::word::MapWord;
+use crate::{losses, verdict};
 
 /// Denied frames copied to the log, for each reason and CPU.
 const SAMPLE_RATE: Rate = Rate::per_second(100);
@@ -24,17 +24,16 @@ pub fn run(context: &XdpContext, port: Port) -> u32 {
     let received = now();
     let Some(generation) = Generation::current() else { return XDP_ABORTED };
     let settings = generation.settings();
-    let packet = Packet::new(context);
-    let frame = classify(&packet);
-    let mut decision = decide(&packet, &frame, Arrival::On(port), &generation);
-    decision.limit(&packet, &frame, port, &mut Limits { generation: &generation, now: received });
+    let Some(decision) = verdict::reach(context, port, &generation, received) else {
+        return XDP_ABORTED;
+    };
 
     let denial = match decision.action {
         Action::Forward => None,
         Action::Drop(reason) => Some(reason),
         // Only the key agreement's packet socket listens for this EtherType. It does the counting.
         Action::Keys => return XDP_PASS,
-        Action::Engine(_) if packet.size() > MAX_FRAME => Some(Reason::TooLong),
+        Action::Engine(_) if Packet::new(context).size() > MAX_FRAME => Some(Reason::TooLong),
         Action::Engine(lane) => match hand_up(context, port, lane, received) {
             Some(action) => return action,
             None if may_pass_unchecked(&decision, port, settings) => None,

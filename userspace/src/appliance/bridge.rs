@@ -226,6 +226,7 @@ impl Running {
             }
         }
         let shared = Shared::new(rules, Role::Live);
+        shared.flows().services.start(sys::now());
         Ok(Running {
             is_zero_copy: queues[0].each_ref().map(|queue| queue.is_zero_copy),
             queues: queues.len() as u32,

@@ -153,7 +153,7 @@ impl Worker {
             [&mut inside.receiver, &mut outside.receiver].into_iter().zip(Port::BOTH)
         {
             most = most.max(receiver.receive(lane, BATCH[lane as usize], |stamped| {
- let Some((stamp, frame)) = stamped.split_first_chunk() else { return };
+                let Some((stamp, frame)) = stamped.split_first_chunk() else { return };
                 let verdict = self.engine.process(frame, Arrival::On(port), now, &mut sink);
                 if verdict.denial.is_none() {
                     progress.passed.push((verdict.class, Nanos::from_ne_bytes(*stamp)));

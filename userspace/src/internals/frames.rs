@@ -72,7 +72,8 @@ pub fn goose(stream: u16, reference: &str) -> Vec<u8> {
 
 pub fn sv(stream: u8, id: &str) -> Vec<u8> {
     let mut frame = ethernet([1, 0x0c, 0xcd, 4, 0, stream], ethertype::SV, &[]);
-    let asdu = sv::Asdu { sv_id: id.as_bytes(), smp_synch: 2, data: &[0; 64], ..Default::default() };
+    let asdu =
+        sv::Asdu { sv_id: id.as_bytes(), smp_synch: 2, data: &[0; 64], ..Default::default() };
     sv::write(goose::Header::new(stream.into()), &[asdu], &mut frame);
     frame
 }
@@ -87,8 +88,12 @@ pub fn ip(from: &str, to: &str, datagram: Option<&[u8]>) -> Vec<u8> {
     let link = PacketBuilder::ethernet2(PUBLISHER, [2, 0, 0, 0, 0, 2]);
     let [from, to]: [SocketAddr; 2] = [from, to].map(|end| end.parse().expect("it is an address"));
     let packet = match (from, to) {
-        (SocketAddr::V4(from), SocketAddr::V4(to)) => link.ipv4(from.ip().octets(), to.ip().octets(), 64),
-        (SocketAddr::V6(from), SocketAddr::V6(to)) => link.ipv6(from.ip().octets(), to.ip().octets(), 64),
+        (SocketAddr::V4(from), SocketAddr::V4(to)) => {
+            link.ipv4(from.ip().octets(), to.ip().octets(), 64)
+        }
+        (SocketAddr::V6(from), SocketAddr::V6(to)) => {
+            link.ipv6(from.ip().octets(), to.ip().octets(), 64)
+        }
         _ => panic!("the ends are of different IP versions"),
     };
     let mut frame = Vec::new();

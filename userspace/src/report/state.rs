@@ -19,7 +19,7 @@ pub struct Conversations {
     /// The inspected TCP connections and UDP conversations that are open.
     pub connections: usize,
     pub event_sources: Vec<SourceStatus>,
-    pub dnpsec: Vec<TunnelStatus>,
+    pub tunnels: Vec<TunnelStatus>,
     pub authentication: Vec<AuthStatus>,
 }
 
@@ -64,13 +64,13 @@ impl Conversations {
         Conversations {
             connections: flows.count(),
             event_sources: services.limiter.status(now),
-            dnpsec: services.tunnels.status(now),
+            tunnels: services.tunnels.status(now),
             authentication: services.authority.status(now),
         }
     }
 
     pub fn is_ready(&self) -> bool {
-        self.dnpsec.iter().all(|tunnel| tunnel.ready)
+        self.tunnels.iter().all(|tunnel| tunnel.ready)
             && self.authentication.iter().all(|link| link.ready)
     }
 
@@ -80,7 +80,7 @@ impl Conversations {
             count => format!("Open connections: {}\n", grouped(count as u64)),
         };
         open + &list("Event sources", &self.event_sources)
-            + &list("DNPsec", &self.dnpsec)
+            + &list("DNPsec", &self.tunnels)
             + &list("Authentication", &self.authentication)
     }
 }

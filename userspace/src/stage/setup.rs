@@ -38,7 +38,8 @@ impl Setup {
         let name = |peer: Option<usize>| peer.map(|peer| &policy.peers[peer].name);
         for (index, link) in policy.dnp3.iter().enumerate() {
             let text = format!("{:?}", Dnp3 { peer: None, ..link.clone() });
-            let is_aggregator = [link.master.ip, link.outstation.ip].map(|ip| policy.aggregators.iter().any(|aggregator| aggregator.ip == ip));
+            let is_aggregator = [link.master.ip, link.outstation.ip]
+                .map(|ip| policy.aggregators.iter().any(|aggregator| aggregator.ip == ip));
             for server in Setup::servers_of(link) {
                 let terms =
                     flows.entry((link.master.ip, server, link.port, link.transport)).or_default();

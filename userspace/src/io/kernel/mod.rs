@@ -47,6 +47,7 @@ impl Kernel {
         const HINT: &str = "it needs Linux 6.1 or later, with CONFIG_BPF_SYSCALL, CONFIG_XDP_SOCKETS and CONFIG_NET_CLS_BPF";
         // Nothing is relocated against the kernel's types, and reading them takes 30 MB.
         let mut ebpf = EbpfLoader::new()
+            .verifier_log_level(aya::VerifierLogLevel::STATS)
             .btf(None)
             .load(OBJECT)
             .with_context(|| format!("cannot create the eBPF maps: {HINT}"))?;

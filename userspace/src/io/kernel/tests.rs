@@ -37,8 +37,10 @@ fn run(kernel: &mut Kernel, port: Port, frame: &[u8]) -> (Class, &'static str) {
     if action == XDP_PASS {
         return (Class::Keys, "");
     }
-    let frames = |tally: &crate::tally::Tally, class| tally.class(class).allowed + tally.class(class).denied;
-    let class = Class::ALL.into_iter().find(|&class| frames(&after, class) > frames(&before, class));
+    let frames =
+        |tally: &crate::tally::Tally, class| tally.class(class).allowed + tally.class(class).denied;
+    let class =
+        Class::ALL.into_iter().find(|&class| frames(&after, class) > frames(&before, class));
     let reason = after.denied.iter().find(|(name, count)| before.denied.get(*name) != Some(count));
     assert_eq!(action, if reason.is_some() { XDP_DROP } else { XDP_REDIRECT });
     (class.unwrap(), reason.map_or("", |(name, _)| name))
@@ -106,7 +108,11 @@ fn a_table_of_frames_gets_the_same_verdicts_from_the_kernel_and_from_replay() {
         let packet = Packet { time: SECOND, frame: &frame, captured: frame.len(), made_up: false };
         let verdict = Replay::new(policy(POLICY), Role::Replay, Arrival::On(port)).play(&packet);
         let replayed = (verdict.class, verdict.denial.map_or("", |cause| cause.name));
-        assert_eq!(replayed, (class, if reason == HANDED_UP { "" } else { reason }), "replay, row {row}");
+        assert_eq!(
+            replayed,
+            (class, if reason == HANDED_UP { "" } else { reason }),
+            "replay, row {row}"
+        );
     }
 }
 
@@ -135,12 +141,16 @@ fn damaged_frames_get_the_same_decision_in_the_kernel_and_in_userspace() {
 #[test]
 fn a_prepared_policy_holds_only_once_committed_and_leaves_no_old_rule_behind() {
     let with = |stream: u8| {
-        let rule = format!("version = 1\n[[goose]]\ndestination = '01:0c:cd:01:00:0{stream}'\nappid = {stream}");
+        let rule = format!(
+            "version = 1\n[[goose]]\ndestination = '01:0c:cd:01:00:0{stream}'\nappid = {stream}"
+        );
         Compiled::new(&policy(&rule))
     };
     let Some(mut kernel) = load(&with(1)) else { return };
     let allowed = |kernel: &mut Kernel| {
-        (1..5).filter(|&stream| run(kernel, Inside, &goose(stream, "any")).1.is_empty()).collect::<Vec<_>>()
+        (1..5)
+            .filter(|&stream| run(kernel, Inside, &goose(stream, "any")).1.is_empty())
+            .collect::<Vec<_>>()
     };
     for stream in 2..5 {
         kernel.policy.prepare(&with(stream)).unwrap();
