@@ -19,6 +19,8 @@ pub struct Serial {
     /// An index into [`Policy::peers`].
     pub peer: usize,
     pub encrypt: bool,
+    /// Predictive YASIR. It applies to Modbus/ASCII only.
+    pub predict: bool,
 }
 
 /// A line's speed and character format. It prints as "9600 8N1".
@@ -44,6 +46,18 @@ pub enum SerialProtocol {
     Dnp3,
 }
 
+impl Line {
+    /// The format of the secured side, which needs 8 data bits. The eighth takes the place of the
+    /// parity bit or the second stop bit, so that a character takes the same time on both sides.
+    pub fn secured(self) -> Line {
+        match (self.data_bits, self.parity) {
+            (8, _) => self,
+            (_, Parity::None) => Line { data_bits: 8, stop_bits: 1, ..self },
+            _ => Line { data_bits: 8, parity: Parity::None, ..self },
+        }
+    }
+}
+
 impl fmt::Display for Line {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let parity = words::name_of(PARITIES, self.parity).unwrap_or_default();
@@ -51,7 +65,8 @@ impl fmt::Display for Line {
     }
 }
 
-const KEYS: &[&str] = &["name", "plain", "secured", "line", "protocol", "peer", "encrypt"];
+const KEYS: &[&str] =
+    &["name", "plain", "secured", "line", "protocol", "peer", "encrypt", "predict"];
 const PARITIES: &[(&str, Parity)] = &[("N", Parity::None), ("E", Parity::Even), ("O", Parity::Odd)];
 const PROTOCOLS: &[(&str, SerialProtocol)] = &[
     ("modbus-ascii", SerialProtocol::ModbusAscii),
@@ -79,6 +94,7 @@ pub(super) fn read(top: &Table, folder: &Path, peers: &[Peer]) -> Parsed<Vec<Ser
             protocol: table.need("protocol", "\"modbus-rtu\"")?.word(PROTOCOLS)?,
             peer: peers::far_end(&table, peers)?,
             encrypt: table.get("encrypt", Value::flag)?.unwrap_or(false),
+            predict: table.get("predict", Value::flag)?.unwrap_or(true),
         };
         if serial.line.data_bits != 8 && serial.protocol != SerialProtocol::ModbusAscii {
             let fix = "use 8 data bits, as in \"9600 8E1\"";
@@ -103,6 +119,9 @@ pub(super) fn describe(policy: &Policy) -> Vec<String> {
         let peer = &policy.peers[serial.peer].name;
         lines.push(format!("{name}: {protocol} at {line} on {}", plain.display()));
         lines.push(format!("  {protection} on {}; the far end is {peer}", secured.display()));
+        if !serial.predict && serial.protocol == SerialProtocol::ModbusAscii {
+            lines.push("  nothing is sent on a prediction".to_owned());
+        }
     }
     lines
 }

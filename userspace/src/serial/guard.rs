@@ -1,0 +1,112 @@
+//! Keeps unverified bytes from adding up to a Modbus RTU or DNP3 frame at the device.
+//!
+//! Holding back the last byte is not enough. A forger can put a whole frame inside a longer one,
+//! stall so that the device starts afresh, or leave a stump for the next genuine message to
+//! complete. So the guard remembers what the device was given, and tries every place at which
+//! the device might take a frame to start.
+
+use super::decoder::{MAX_BINARY, dnp3_length, is_dnp3_frame};
+use super::modbus::{self, CRC_LEN, Role};
+use crate::policy::SerialProtocol;
+use crate::wire::dnp3::link;
+
+pub struct Guard {
+    protocol: SerialProtocol,
+    /// The latest bytes given to the device.
+    history: Vec<u8>,
+    /// Whether each came after a silence.
+    after_silence: Vec<bool>,
+    /// Up to here the history holds messages that were never verified.
+    tainted: usize,
+    /// Where the current message begins.
+    current: usize,
+    /// What the last genuine message was.
+    role: Option<Role>,
+}
+
+impl Guard {
+    pub fn new(protocol: SerialProtocol) -> Guard {
+        let (history, after_silence) = (Vec::new(), Vec::new());
+        Guard { protocol, history, after_silence, tainted: 0, current: 0, role: None }
+    }
+
+    /// Takes an unverified byte, unless it would complete a frame.
+    pub fn admit(&mut self, byte: u8, after_silence: bool) -> bool {
+        self.history.push(byte);
+        self.after_silence.push(after_silence);
+        let safe = !self.completes_frame(self.history.len());
+        if !safe {
+            self.history.pop();
+            self.after_silence.pop();
+        }
+        safe
+    }
+
+    /// Takes the rest of a genuine message, unless it would complete a forged frame.
+    pub fn admit_rest(&mut self, message: &[u8]) -> bool {
+        let length = self.history.len();
+        for &byte in &message[length - self.current..] {
+            self.history.push(byte);
+            if self.completes_frame(self.tainted) {
+                self.history.truncate(length);
+                return false;
+            }
+        }
+        self.after_silence.resize(self.history.len(), false);
+        self.role = modbus::without_crc(message).and_then(Role::of).or(self.role);
+        self.end_message();
+        true
+    }
+
+    /// The bytes that give the current message its expected length and a wrong CRC. A device
+    /// that counts bytes would otherwise take the next messages for the rest of this one.
+    pub fn spoil(&mut self) -> Vec<u8> {
+        let shown = self.history.len();
+        while shown > self.current && self.history.len() - self.current < self.spoiled_length() {
+            if !(0..=u8::MAX).any(|filler| self.admit(filler, false)) {
+                break;
+            }
+        }
+        let filler = self.history[shown..].to_vec();
+        if shown > self.current {
+            self.tainted = self.history.len();
+            self.end_message();
+        }
+        filler
+    }
+
+    fn spoiled_length(&self) -> usize {
+        let start = &self.history[self.current..];
+        if self.protocol == SerialProtocol::Dnp3 {
+            return dnp3_length(start).unwrap_or(link::HEADER_LEN);
+        }
+        let longest = || Role::BOTH.iter().filter_map(|role| role.length(start)).max();
+        let bytes = self.role.map_or_else(longest, |role| role.length(start));
+        // Most requests have six bytes, and most lengths are known by then.
+        bytes.unwrap_or(6).min(modbus::MAX_BYTES) + CRC_LEN
+    }
+
+    /// Whether the history ends in a frame that starts in its first `starts` bytes.
+    fn completes_frame(&self, starts: usize) -> bool {
+        (self.history.len().saturating_sub(MAX_BINARY)..starts).any(|start| {
+            let frame = &self.history[start..];
+            if self.protocol == SerialProtocol::Dnp3 {
+                return is_dnp3_frame(frame);
+            }
+            // A device finds a frame by the silences around it, or by its function code. Trying
+            // every length at every offset would stop half of the longest genuine messages.
+            let by_silence = self.after_silence[start]
+                && (start >= self.current || Role::Request.length(frame).is_none());
+            (by_silence || modbus::has_its_length(frame)) && modbus::without_crc(frame).is_some()
+        })
+    }
+
+    fn end_message(&mut self) {
+        let old = self.history.len().saturating_sub(MAX_BINARY);
+        let forget = if old >= self.tainted { self.history.len() } else { old };
+        self.history.drain(..forget);
+        self.after_silence.drain(..forget);
+        self.tainted = self.tainted.saturating_sub(forget);
+        self.current = self.history.len();
+    }
+}
