@@ -13,6 +13,7 @@ import pyiec61850.pyiec61850 as iec
 
 PORT = 102
 DEVICE = "bayLD"
+VALUE = f"{DEVICE}/GGIO1.AnIn0.mag.f"
 # With this many, one list of names fills several TCP segments.
 MEASUREMENTS = 200
 ERRORS = {iec.IED_ERROR_OK: "ok", iec.IED_ERROR_ACCESS_DENIED: "access denied"}
@@ -49,9 +50,7 @@ class Server:
         iec.ReportControlBlock_create("urcb", zero, "id", False, "set", 1, iec.TRG_OPT_GI, 0, 0, 0)
 
         self.server = iec.IedServer_create(model)
-        self.value = iec.toDataAttribute(
-            iec.IedModel_getModelNodeByObjectReference(model, f"{DEVICE}/GGIO1.AnIn0.mag.f")
-        )
+        self.value = iec.toDataAttribute(iec.IedModel_getModelNodeByObjectReference(model, VALUE))
         self.handler = Controls()
         self.subscriber = iec.ControlSubscriberForPython()
         self.subscriber.setIedServer(self.server)
@@ -73,19 +72,25 @@ class Server:
 
 
 class Client:
-    """It never reconnects, so an answer shows that the first association lives."""
+    """Once ready it never reconnects, so an answer shows that the first association lives."""
 
     def __init__(self, address: str) -> None:
-        self.link = iec.IedConnection_create()
-        iec.IedConnection_setConnectTimeout(self.link, 25_000)
-        iec.IedConnection_setRequestTimeout(self.link, 25_000)
-        iec.IedConnection_connect(self.link, address, PORT)
-        if iec.IedConnection_getState(self.link) != iec.IED_STATE_CONNECTED:
-            sys.exit("the client did not associate")
+        # libiec61850 marks a connection as "connecting" only after its thread has begun. If that
+        # thread finishes first, the library stays connected and yet fails every request unsent.
+        for _ in range(5):
+            self.link = iec.IedConnection_create()
+            iec.IedConnection_setConnectTimeout(self.link, 25_000)
+            iec.IedConnection_setRequestTimeout(self.link, 25_000)
+            iec.IedConnection_connect(self.link, address, PORT)
+            error = last(iec.IedConnection_readFloatValue(self.link, VALUE, iec.IEC61850_FC_MX))
+            if iec.IedConnection_getState(self.link) != iec.IED_STATE_CONNECTED:
+                break
+            if error != iec.IED_ERROR_CONNECTION_LOST:
+                return
+        sys.exit("the client did not associate")
 
     def read(self) -> str:
-        name = f"{DEVICE}/GGIO1.AnIn0.mag.f"
-        value, error = iec.IedConnection_readFloatValue(self.link, name, iec.IEC61850_FC_MX)
+        value, error = iec.IedConnection_readFloatValue(self.link, VALUE, iec.IEC61850_FC_MX)
         return outcome(error) if error else str(value)
 
     def browse(self) -> str:

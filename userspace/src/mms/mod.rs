@@ -126,15 +126,20 @@ impl Association {
                 return false;
             }
         };
-        let is_allowed = match needs::of(&pdu) {
-            Ok(needs) => self.judge.allows(&needs, turn),
+        let needs = needs::of(&pdu);
+        let is_allowed = match &needs {
+            Ok(needs) => self.judge.allows(needs, turn),
             Err(fault) => {
-                self.judge.deny(Reason::Malformed, turn.now, turn.record, || unreadable(fault));
+                self.judge.deny(Reason::Malformed, turn.now, turn.record, || unreadable(*fault));
                 false
             }
         };
         if let (false, false, Pdu::Request(request)) = (is_allowed, self.is_passive, pdu) {
-            let refusal = Value { context, bytes: &request.refusal() }.to_message();
+            // A device refuses a control with a failed write. libiec61850 reports a confirmed
+            // error there as a timeout, which leaves an operator unsure whether it was carried out.
+            let is_control = needs.iter().flatten().any(|it| it.service == Some(Service::Control));
+            let pdu = request.failed_write().filter(|_| is_control);
+            let refusal = Value { context, bytes: &pdu.unwrap_or(request.refusal()) }.to_message();
             self.refusals.extend(tpkt::data(&refusal, true));
             self.send_refusals(turn);
         }

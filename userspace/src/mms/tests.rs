@@ -6,8 +6,9 @@ use super::samples::*;
 use super::*;
 use crate::policy::Service::{Browse, Control, File, Read, Report, Write};
 
-/// A confirmed error for invoke ID 7 in context 3: access, object-access-denied.
-const REFUSAL: &str = "0300002002f0800100010061133011020103a00ca20a800107a205a003870103";
+/// Both say object-access-denied, for invoke ID 7 in context 3: a confirmed error, a failed write.
+const ERROR: &str = "0300002002f0800100010061133011020103a00ca20a800107a205a003870103";
+const REFUSAL: &str = "0300001e02f080010001006111300f020103a00aa108020107a503800103";
 
 struct Bench {
     stage: Association,
@@ -100,12 +101,12 @@ fn each_request_needs_its_service() {
 fn a_denied_request_is_refused_whole_and_the_next_one_passes() {
     let mut bench = Bench::new(false);
     let poll = whole(&read("MMXU1$MX$TotW"));
-    bench.hear(End::Client, &whole(&write(&["LLN0$RP$a$GI", "CSWI1$CO$Pos$Oper"], TRUE)));
+    bench.hear(End::Client, &whole(&write(&["LLN0$RP$a$GI", "LLN0$GO$a$GoEna"], TRUE)));
     bench.hear(End::Client, &poll);
-    assert_eq!((hex::encode(&bench.sent[0]), &bench.sent[1]), (REFUSAL.into(), &poll));
+    assert_eq!((hex::encode(&bench.sent[0]), &bench.sent[1]), (ERROR.into(), &poll));
     assert_eq!((bench.denied(), bench.is_reset), (vec![("mms.service_denied", 1)], false));
-    let expected = Detail::new("operating LD/CSWI1$CO$Pos$Oper needs \"control\"");
-    let expected = expected.rule("hmi").source("198.18.0.1").fix("add \"control\" to `services`");
+    let expected = Detail::new("writing LD/LLN0$GO$a$GoEna needs \"write\"");
+    let expected = expected.rule("hmi").source("198.18.0.1").fix("add \"write\" to `services`");
     assert_eq!(bench.record.events[0].detail, expected);
 }
 

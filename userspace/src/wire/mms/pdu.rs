@@ -31,6 +31,7 @@ pub mod service {
 }
 
 const CONFIRMED_REQUEST: Tag = 0xa0;
+const CONFIRMED_RESPONSE: Tag = 0xa1;
 const CONFIRMED_ERROR: Tag = 0xa2;
 const UNCONFIRMED: Tag = 0xa3;
 /// Response, error and reject; the three of cancel; the three of conclude.
@@ -41,6 +42,10 @@ const IDENTIFIER: Tag = 0x1a;
 const STRUCTURE: Tag = 0xa2;
 /// The class `access`, and its code `object-access-denied`.
 const ACCESS_DENIED: [u8; 5] = [0xa0, 3, 0x87, 1, 3];
+/// A failure, with the data access error `object-access-denied`.
+const WRITE_DENIED: [u8; 3] = [0x80, 1, 3];
+/// So many fit in the smallest COTP unit that a client may ask for, 128 bytes.
+const MAX_FAILURES: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pdu<'a> {
@@ -102,7 +107,7 @@ impl<'a> Request<'a> {
         sole(self.rest).ok_or(Malformed("service request"))
     }
 
-    /// The PDU that tells its sender that access is denied.
+    /// The confirmed error that tells its sender that access is denied.
     pub fn refusal(&self) -> Vec<u8> {
         let mut out = Vec::new();
         ber::write_nested(&mut out, CONFIRMED_ERROR, |out| {
@@ -110,6 +115,20 @@ impl<'a> Request<'a> {
             ber::write(out, 0xa2, &ACCESS_DENIED);
         });
         out
+    }
+
+    /// For a write to a few named variables: the response that access to each is denied.
+    pub fn failed_write(&self) -> Option<Vec<u8>> {
+        let write = self.service().ok().filter(|request| request.tag == service::WRITE)?;
+        let (Access::Variables(variables), _) = Access::of_write(write.value).ok()? else {
+            return None;
+        };
+        let mut out = Vec::new();
+        ber::write_nested(&mut out, CONFIRMED_RESPONSE, |out| {
+            ber::write(out, INTEGER, self.invoke_id);
+            ber::write(out, service::WRITE, &WRITE_DENIED.repeat(variables.len()));
+        });
+        (variables.len() <= MAX_FAILURES).then_some(out)
     }
 }
 
