@@ -137,7 +137,7 @@ impl Drop for Running {
 }
 
 impl Worker {
-    /// Opens the ttys at once, while the process still has the rights that it started with.
+    /// Opens the ttys at once, so that the first status is true.
     fn new(end: End, plan: &Plan, mode: Mode, journal: &Journal) -> Worker {
         let ports = Side::BOTH.map(|side| {
             let (path, line) = plan.ttys[side as usize].clone();
