@@ -135,13 +135,11 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for target in AREA.fuzz_targets {
             for mut input in (target.seeds)() {
-                for _ in 0..ROUNDS {
+                for _ in 0..20 {
                     (target.run)(&input);
                     *rng.choice(&mut input).unwrap() ^= 1 << rng.u8(..8);
                 }
             }
         }
     }
-
-    const ROUNDS: usize = 20;
 }

@@ -42,17 +42,20 @@ impl Guard {
         safe
     }
 
-    /// Takes the rest of a genuine message, unless it would complete a forged frame.
-    pub fn admit_rest(&mut self, message: &[u8]) -> bool {
+    /// Takes the rest of a genuine message, unless it would complete another frame.
+    pub fn admit_rest(&mut self, message: &[u8], after_silence: bool) -> bool {
         let length = self.history.len();
-        for &byte in &message[length - self.current..] {
+        self.after_silence.push(after_silence);
+        self.after_silence.resize(self.current + message.len(), false);
+        let completes_forgery = message[length - self.current..].iter().any(|&byte| {
             self.history.push(byte);
-            if self.completes_frame(self.tainted) {
-                self.history.truncate(length);
-                return false;
-            }
+            self.completes_frame(self.tainted)
+        });
+        if completes_forgery || self.has_sound_tail(message) {
+            self.history.truncate(length);
+            self.after_silence.truncate(length);
+            return false;
         }
-        self.after_silence.resize(self.history.len(), false);
         self.role = modbus::without_crc(message).and_then(Role::of).or(self.role);
         self.end_message();
         true
@@ -99,6 +102,15 @@ impl Guard {
                 && (start >= self.current || Role::Request.length(frame).is_none());
             (by_silence || modbus::has_its_length(frame)) && modbus::without_crc(frame).is_some()
         })
+    }
+
+    /// Whether a stall has cut an RTU message where its tail happens to have a right CRC too.
+    fn has_sound_tail(&self, message: &[u8]) -> bool {
+        self.protocol == SerialProtocol::ModbusRtu
+            && (1..message.len()).any(|at| {
+                self.after_silence[self.current + at]
+                    && modbus::without_crc(&message[at..]).is_some()
+            })
     }
 
     fn end_message(&mut self) {

@@ -77,7 +77,7 @@ impl Player {
             }
             self.outlet.begin_message(now);
         }
-        let mut after_silence = shown == 0 || self.outlet.silence(now) > self.settings.byte_time;
+        let mut after_silence = self.follows_silence(now);
         for &byte in &known[shown..count] {
             if self.is_binary() && !self.guard.admit(byte, std::mem::take(&mut after_silence)) {
                 self.current.stopped = true;
@@ -144,7 +144,8 @@ impl Player {
             return turn.deny(Reason::PortDown);
         }
         let fits = message.starts_with(&self.current.shown);
-        if !fits || self.is_binary() && !self.guard.admit_rest(message) {
+        let after_silence = self.follows_silence(turn.now);
+        if !fits || self.is_binary() && !self.guard.admit_rest(message, after_silence) {
             // A few harmless bytes move the device past the trap, so that a retry gets through.
             if self.current.shown.is_empty() && self.guard.admit(!message[0], true) {
                 self.extend(&[!message[0]], turn.now);
@@ -168,6 +169,11 @@ impl Player {
             && now > self.outlet.drains_at() + self.settings.t1_5();
         self.current.shown.extend_from_slice(bytes);
         self.outlet.write(bytes, now);
+    }
+
+    /// Whether the device might take a byte written now for the start of a frame.
+    fn follows_silence(&self, now: Nanos) -> bool {
+        self.current.shown.is_empty() || self.outlet.silence(now) > self.settings.byte_time
     }
 
     /// When the next message may begin.

@@ -144,6 +144,23 @@ fn a_genuine_message_cannot_be_made_to_finish_a_forged_one() {
 }
 
 #[test]
+fn a_stall_cannot_cut_another_rtu_frame_from_the_end_of_a_genuine_one() {
+    let mut rig = rig(ModbusRtu);
+    let tail = modbus::with_crc(&[1, 0x41, 9, 9]);
+    let whole = |pair: u16| message(ModbusRtu, &[&pair.to_be_bytes(), &tail[..4]].concat());
+    let genuine = (0..=u16::MAX).map(whole).find(|frame| frame.ends_with(&tail)).unwrap();
+    let frame = rig.intercept(&genuine);
+    let (before, after) = frame.split_at(frame.len() - TRAILER - tail.len());
+    for part in [before, after] {
+        rig.inject(part);
+        rig.run_for(50 * MILLISECOND);
+    }
+    assert!(rig.accepted().is_empty());
+    assert_eq!(rig.far.denied(), [("serial.spoiled", 1)]);
+    rig.cross(&genuine);
+}
+
+#[test]
 fn a_bad_checksum_is_never_repaired() {
     for mut rig in every_rig() {
         let good = rig.message(1);

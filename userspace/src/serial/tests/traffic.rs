@@ -83,9 +83,10 @@ fn rtu_frames_keep_their_silences() {
             assert_eq!(rig.heard(), *frame);
         }
     }
-    let mut end = rig.now;
-    frames.iter().for_each(|frame| end = rig.input.send(frame, end + rig.settings.t3_5()));
-    rig.settle();
+    // A modem may hand over several frames at once.
+    let burst = frames.each_ref().map(|frame| rig.intercept(frame)).concat();
+    rig.forward.bytes.extend(burst.iter().map(|&byte| (rig.now, byte)));
+    rig.run_for(SECOND);
     let heard = Vec::from(std::mem::take(&mut rig.output.bytes));
     let apart = heard.chunk_by(|a, b| b.0 - a.0 < BYTE_TIME + rig.settings.t3_5());
     assert!(apart.map(|frame| Vec::from_iter(frame.iter().map(|byte| byte.1))).eq(frames));
