@@ -144,6 +144,7 @@ pub(super) fn read(top: &Table, peers: &[Peer], flows: &mut Flows) -> Parsed<Vec
         let peer = link.peer.filter(|_| link.protect != Protect::None);
         let sealing = Sealing { protect: link.protect, peer, ..PLAIN };
         flows.add(&table, flow, Terms { section: "dnp3", from: link.from, sealing })?;
+        dnp3_auth::check(&link, &links, &table)?;
         links.push(link);
     }
     Ok(links)
@@ -267,6 +268,7 @@ fn describe_protection(link: &Dnp3, peers: &[Peer]) -> String {
         Broadcast::Signed => "are signed",
     };
     parts.push(format!("broadcasts {broadcasts}"));
+    parts.extend(dnp3_auth::describe(link));
     parts.extend(link.peer.map(|peer| format!("the far end is {}", peers[peer].name)));
     parts.join("; ")
 }
