@@ -35,13 +35,17 @@ fn it_predicts_the_papers_losses_and_none_behind_the_limiter() {
         ("50", "50000", 1.0),
     ];
     for (per_poll, rate, expected) in cases {
-        let result = model(&[("--per-poll", per_poll), ("--attack-rate", rate)]).arg("--json").json();
+        let result =
+            model(&[("--per-poll", per_poll), ("--attack-rate", rate)]).arg("--json").json();
         let loss = |method: &str, kind: &str| result[method][kind].as_f64().unwrap();
         for method in ["analytic", "simulated"] {
             assert!((loss(method, "unsolicited_loss") - expected).abs() < 0.02, "{result}");
         }
         assert!((loss("analytic", "polled_loss") - loss("simulated", "polled_loss")).abs() < 0.005);
-        assert_eq!(["unsolicited_loss", "polled_loss"].map(|kind| loss("protected", kind)), [0.0; 2]);
+        assert_eq!(
+            ["unsolicited_loss", "polled_loss"].map(|kind| loss("protected", kind)),
+            [0.0; 2]
+        );
         assert!(loss("protected", "delayed") < 0.02, "{result}");
     }
 }
@@ -75,10 +79,16 @@ fn a_sweep_is_listed_and_drawn() {
     let folder = Folder::new();
     let page = folder.path("loss.html");
     // With no unsolicited events the sweep is quick.
-    let quick = [("--event-rate", "0"), ("--buffer", "2000"), ("--per-poll", "2000"), ("--attack-rate", "400")];
+    let quick = [
+        ("--event-rate", "0"),
+        ("--buffer", "2000"),
+        ("--per-poll", "2000"),
+        ("--attack-rate", "400"),
+    ];
     let result = model(&quick).args(["--plot", &page, "--json"]).json();
     let sweep = result["sweep"].as_array().unwrap();
-    let losses: Vec<f64> = sweep.iter().map(|it| it["analytic"]["polled_loss"].as_f64().unwrap()).collect();
+    let losses: Vec<f64> =
+        sweep.iter().map(|it| it["analytic"]["polled_loss"].as_f64().unwrap()).collect();
     assert!(losses.len() == 21 && losses.is_sorted() && losses[0] == 0.0, "{losses:?}");
     assert_eq!(sweep[20]["simulated"], result["simulated"]);
     let page = fs::read_to_string(page).unwrap();

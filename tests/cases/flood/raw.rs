@@ -14,7 +14,11 @@ use super::*;
 /// An unsolicited response of counter events, which asks for no confirm.
 fn response(values: Range<u32>) -> Vec<u8> {
     let points = values.clone().map(|value| format!("0001{:08x}", value.swap_bytes()));
-    raw::response(&format!("d0 82 0000 16 01 17 {:02x} {}", values.len(), String::from_iter(points)))
+    raw::response(&format!(
+        "d0 82 0000 16 01 17 {:02x} {}",
+        values.len(),
+        String::from_iter(points)
+    ))
 }
 
 fn datagram(values: Range<u32>) -> Frame {
@@ -31,9 +35,11 @@ fn a_source_that_never_waits_is_pushed_back_and_loses_nothing() {
     let lab = lab!();
     let bay = lab.bay();
     add_addresses(&bay.inside, &bay.outside);
-    let appliance = bay.start(&rules(1000, "50ms", &[("relay", &Link::tcp(AGGREGATOR, RELAYS[0]))]));
+    let appliance =
+        bay.start(&rules(1000, "50ms", &[("relay", &Link::tcp(AGGREGATOR, RELAYS[0]))]));
     let listener = bay.inside.namespace.enter(|| TcpListener::bind((RELAYS[0], 20_000)).unwrap());
-    let mut master = bay.outside.namespace.enter(|| TcpStream::connect((RELAYS[0], 20_000)).unwrap());
+    let mut master =
+        bay.outside.namespace.enter(|| TcpStream::connect((RELAYS[0], 20_000)).unwrap());
     let (mut relay, _) = listener.accept().unwrap();
     master.set_read_timeout(Some(PATIENCE)).unwrap();
     relay.set_write_timeout(Some(PATIENCE)).unwrap();

@@ -168,7 +168,13 @@ impl Account<'_> {
     pub fn count(&mut self, events: impl Iterator<Item = Option<EventType>>, record: &mut Record) {
         let new = events.filter(|&kind| self.quota.is_paced(kind)).count() as u64;
         self.new += new;
-        if new > 0 && self.conduct.count(new, self.now) {
+        self.conduct.events += new;
+        self.measure(new, record);
+    }
+
+    /// Has events count against the source, whether or not they were taken.
+    pub fn measure(&mut self, events: u64, record: &mut Record) {
+        if events > 0 && self.conduct.measure(events, self.now) {
             record.alert(Reason::Throttled, self.now, || {
                 self.detail("throttled: it keeps sending more events than its share")
             });

@@ -4,7 +4,7 @@ use baywall_common::{Nanos, SECOND};
 
 use super::status::State;
 
-/// A source that has been over its share for so many windows, and sends yet more, is throttled.
+/// A source that has been over its share for so many windows, and exceeds it anew, is throttled.
 const FLOODING: u64 = 3;
 /// A quarantine ends after so many calm windows.
 const CALM: u64 = 3;
@@ -72,20 +72,21 @@ impl Conduct {
         self.counts(now).into_iter().fold(self.held, u64::max)
     }
 
-    /// Counts new events. Says whether they begin a throttle.
-    pub fn count(&mut self, events: u64, now: Nanos) -> bool {
+    /// Measures new events, held or refused. Says whether they begin a throttle.
+    pub fn measure(&mut self, events: u64, now: Nanos) -> bool {
         let [current, previous] = self.counts(now);
         let current = current + events;
         self.meter = (now / self.window, [current, previous]);
-        self.events += events;
+        let is_over_share = current > self.share.max(1).into();
         if let Some(quarantine) = &mut self.quarantine {
             quarantine.loud_at = if current > quarantine.calm { now } else { quarantine.loud_at };
-            if current > self.share.max(1).into() {
+            if is_over_share {
                 quarantine.over_share_at = now;
             }
         }
         self.pressure.as_mut().is_some_and(|pressure| {
-            now >= pressure.since + FLOODING * self.window
+            is_over_share
+                && now >= pressure.since + FLOODING * self.window
                 && pressure.eased_at.is_none()
                 && !std::mem::replace(&mut pressure.is_throttled, true)
         })

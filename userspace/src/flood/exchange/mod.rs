@@ -27,6 +27,8 @@ const SMALLEST_FRAGMENT: usize = 249;
 const RESPONSE_HEADER: usize = 4;
 /// The indications that events of class 1, 2 or 3 are ready.
 const IIN1_CLASSES: u8 = 0x0e;
+/// Event buffer overflow and corrupt configuration. The other bits are about one request.
+const IIN2_STANDING: u8 = 0x28;
 
 pub struct Exchange {
     master: u16,
@@ -108,6 +110,7 @@ impl Exchange {
         } else {
             self.unsolicited_response(fragment, response, contents.events, step);
         }
+        self.iin[1] &= IIN2_STANDING;
         self.advance(None, step);
     }
 
@@ -178,13 +181,16 @@ impl Exchange {
                 step.account.count(events.map(|event| event.kind), step.turn.record);
             }
             Admission::Confirmed => self.send_confirm(tag_of(response), None, step),
-            Admission::Refused => step.turn.record.deny(Reason::BacklogFull, now, || {
+            Admission::Refused => {
+                step.account.measure(count as u64, step.turn.record);
                 let fate = match response.has(CON) {
                     true => "they are not confirmed, so the source keeps them",
                     false => "it asked for no confirm, so they are lost",
                 };
-                step.account.detail(format!("no room to hold more events; {fate}"))
-            }),
+                step.turn.record.deny(Reason::BacklogFull, now, || {
+                    step.account.detail(format!("no room to hold more events; {fate}"))
+                });
+            }
         }
         admission
     }

@@ -57,8 +57,10 @@ fn a_source_that_keeps_flooding_is_throttled_and_one_long_burst_is_not() {
     rig.wait(4 * WINDOW);
     assert_eq!((rig.status().state, rig.limiter.throttled(rig.now)), (State::Paced, vec![]));
     rig.relay(&events("d1 82", 40..42));
+    assert_eq!(rig.status().state, State::Paced);
+    rig.relay(&events("d2 82", 42..45));
     assert_eq!(rig.limiter.throttled(rig.now), [("192.0.2.10".parse().unwrap(), 100)]);
     assert_eq!((rig.status().state, rig.alerts("flood.throttled")), (State::Throttled, 1));
-    rig.wait(3 * WINDOW);
+    rig.wait(4 * WINDOW);
     assert_eq!((rig.status().state, rig.limiter.throttled(rig.now)), (State::Normal, vec![]));
 }

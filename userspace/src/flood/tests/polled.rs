@@ -103,6 +103,9 @@ fn a_poll_that_is_deferred_behind_a_held_response_neither_hangs_nor_doubles() {
     let burst = events("f0 82", 0..9);
     rig.relay(&burst);
     rig.master("d0 00");
+    // The error that one request earns is not repeated in what the limiter sends later.
+    rig.master("c2 17");
+    assert_eq!(rig.relay("c2 81 0001"), [to_master("c2 81 0001")]);
     poll(&mut rig, 3, CLASS_1);
     assert_eq!(rig.wait(250 * MILLISECOND), [to_master("c3 81 0000")]);
     assert_eq!(rig.relay(&burst), NOTHING);
