@@ -118,9 +118,11 @@ impl Backlog {
     }
 
     /// Notes a response's indications. After a restart, an event like an old one is a new one.
-    pub fn hear(&mut self, iin: [u8; 2]) {
-        let has_run = iin[0] & IIN1_RESTART == 0;
-        if std::mem::replace(&mut self.has_run, has_run) && !has_run {
+    pub fn hear(&mut self, iin: [u8; 2], has_events: bool) {
+        if iin[0] & IIN1_RESTART == 0 {
+            // A refusal by the rules never has the bit, so only events show that it was cleared.
+            self.has_run |= has_events;
+        } else if std::mem::take(&mut self.has_run) {
             self.sent.iter_mut().chain(&mut self.waiting).for_each(|entry| entry.is_kept = false);
             self.delivered.clear();
             self.doubt = Doubt::default();

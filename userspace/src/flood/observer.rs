@@ -40,7 +40,7 @@ impl Observer {
         now: Nanos,
         record: &mut Record,
     ) -> usize {
-        self.backlog.hear(response.iin.unwrap_or_default());
+        self.backlog.hear(response.iin.unwrap_or_default(), !contents.events.is_empty());
         if let Admission::Taken(new) = self.backlog.offer(response, contents.events, now) {
             account.count(self.backlog.waiting().map(|event| event.kind), record);
             self.waiting.extend(self.backlog.waiting().map(|event| event.kind));

@@ -42,6 +42,7 @@ pub struct Exchange {
     iin: [u8; 2],
     /// The source is set up for what its master can take, so no piece is longer than its longest.
     longest: usize,
+    /// When to ask again for the events that the quota has refused.
     retry_at: Nanos,
     /// The source's latest events were not polled, or asked for no confirm, so only a closed
     /// window makes it wait.
@@ -103,7 +104,7 @@ impl Exchange {
         step: &mut Step,
     ) {
         self.iin = response.iin.unwrap_or_default();
-        self.backlog.hear(self.iin);
+        self.backlog.hear(self.iin, !contents.events.is_empty());
         self.longest = self.longest.max(fragment.bytes().len());
         if response.function == app::RESPONSE {
             self.polled_response(fragment, response, contents, step);
@@ -157,7 +158,9 @@ impl Exchange {
     /// Sends the next unsolicited piece and the confirms that are due. The aggregator's own
     /// `confirm` passes unchanged if it is one of them.
     fn advance(&mut self, confirm: Option<&Fragment>, step: &mut Step) {
-        self.retry_at = NEVER;
+        if self.retry_at <= step.turn.now || !self.unsolicited.is_enabled {
+            self.retry_at = NEVER;
+        }
         self.push(step);
         let is_gated = self.polled.is_gated();
         while let Some(tag) = self.backlog.confirmable(|tag| tag & UNS != 0 || !is_gated) {

@@ -4,7 +4,7 @@ use super::{Exchange, Release, Step};
 use crate::dnp3::Fragment;
 use crate::flood::backlog::{Admission, Tag};
 use crate::flood::events::Event;
-use crate::stage::End;
+use crate::stage::{End, NEVER};
 use crate::wire::dnp3::app::{Apdu, CON, FIN, FIR, SEQUENCE, UNS, UNSOLICITED_RESPONSE};
 
 #[derive(Default)]
@@ -71,7 +71,7 @@ impl Exchange {
 
     /// Sends what the share allows of the waiting events.
     pub(super) fn push(&mut self, step: &mut Step) {
-        while self.unsolicited.is_enabled {
+        while self.unsolicited.is_enabled && self.retry_at == NEVER {
             let release = self.release(0, step);
             if !self.send_unsolicited(&release, step) {
                 break;

@@ -104,6 +104,18 @@ fn after_a_restart_old_events_still_arrive_and_like_ones_are_new() {
 }
 
 #[test]
+fn a_restart_bit_that_nobody_clears_is_no_restart() {
+    let mut rig = Rig::new();
+    let restarted = |header| events(header, 0..8).replacen("0000", "8000", 1);
+    rig.relay(&restarted("f5 82"));
+    rig.master("d5 00");
+    rig.master("c0 0d");
+    rig.relay("c0 81 0001");
+    rig.relay(&restarted("f6 82"));
+    assert_eq!(rig.status().events, 8);
+}
+
+#[test]
 fn an_event_that_the_source_has_dropped_hides_no_later_one() {
     let mut rig = Rig::new();
     rig.relay(&changes("d0", &[0; 6]));
