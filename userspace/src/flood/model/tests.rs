@@ -33,11 +33,11 @@ fn the_chain_and_the_simulation_agree_as_closely_as_in_the_paper() {
 /// Only near balance does the chain have more than one likely state.
 #[test]
 fn they_agree_where_arrivals_and_polls_nearly_balance() {
-    for attack_rate in [2.37, 2.4, 2.45] {
+    for attack_rate in [2.4, 2.5] {
         let [chain, simulated] =
             both(Parameters { buffer: 36, per_poll: 30, attack_rate, ..PAPER });
         assert!(chain[0] > 0.001, "{chain:?}");
-        let is_close = |kind: usize| (chain[kind] / simulated[kind] - 1.0).abs() < 0.08;
+        let is_close = |kind: usize| (chain[kind] / simulated[kind] - 1.0).abs() < 0.03;
         assert!(is_close(0) && is_close(1), "{attack_rate}: {chain:?} {simulated:?}");
     }
 }
