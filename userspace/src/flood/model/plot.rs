@@ -6,8 +6,8 @@ const WIDTH: f64 = 340.0;
 const HEIGHT: f64 = 240.0;
 /// Each series with its colour and dashes, which also tell them apart in grey.
 const SERIES: [(&str, &str, &str); 3] = [
-    ("Markov chain", "#0072b2", "none"),
-    ("Simulated", "#d55e00", "2 5"),
+    ("Markov chain", "#8ecbee", "none"),
+    ("Simulated", "#b33c00", "3 5"),
     ("Protected by baywall", "#009e73", "10 3"),
 ];
 

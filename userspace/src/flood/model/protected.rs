@@ -18,6 +18,8 @@ use crate::wire::dnp3::app::{self, Apdu, CON, FIN, FIR, SEQUENCE, UNS};
 const EVENTS: f64 = 60_000.0;
 /// The intervals at the end in which held events may still arrive. Later ones count as lost.
 const GRACE: u64 = 10;
+/// Seconds. A longer one runs on a faster clock, since a held source wakes every second.
+const LONGEST_INTERVAL: f64 = 10.0;
 const EVENTS_IN_FRAGMENT: usize = 250;
 /// A fast attacker sends its events in so many batches an interval.
 const BATCHES: f64 = 50.0;
@@ -59,7 +61,8 @@ struct Relay {
 
 pub fn loss(parameters: &Parameters, random: &mut Rng) -> Protected {
     let &Parameters { buffer, per_poll, poll, attack_rate, event_rate, polled_events } = parameters;
-    let nanos = |seconds: f64| (seconds * SECOND as f64) as Nanos;
+    let speed = (poll / LONGEST_INTERVAL).max(1.0);
+    let nanos = |seconds: f64| (seconds / speed * SECOND as f64) as Nanos;
     let real = event_rate * poll + f64::from(polled_events);
     let intervals = (EVENTS / (real + f64::from(per_poll.max(20)))).max(10.0) as u64;
     let period = nanos(poll);
@@ -100,7 +103,7 @@ pub fn loss(parameters: &Parameters, random: &mut Rng) -> Protected {
     Protected {
         loss: Count::loss(counts),
         delayed: station.delayed as f64 / (counts[0].sent + counts[1].sent).max(1) as f64,
-        max_delay_s: station.max_delay as f64 / SECOND as f64,
+        max_delay_s: station.max_delay as f64 * speed / SECOND as f64,
     }
 }
 
