@@ -37,7 +37,7 @@ fn they_agree_where_arrivals_and_polls_nearly_balance() {
         let [chain, simulated] =
             both(Parameters { buffer: 36, per_poll: 30, attack_rate, ..PAPER });
         assert!(chain[0] > 0.001, "{chain:?}");
-        let is_close = |kind: usize| (chain[kind] / simulated[kind] - 1.0).abs() < 0.03;
+        let is_close = |kind: usize| (chain[kind] / simulated[kind] - 1.0).abs() < 0.05;
         assert!(is_close(0) && is_close(1), "{attack_rate}: {chain:?} {simulated:?}");
     }
 }

@@ -95,7 +95,7 @@ fn a_flood_leaves_the_other_source_its_reserve_at_once() {
 fn a_source_that_awaits_no_confirm_is_pushed_back_but_not_over_a_control() {
     let mut rig = Rig::new();
     let mut sent = 0;
-    while rig.stages[0].is_ready_for(End::Server) {
+    while sent < 3000 && rig.stages[0].is_ready_for(End::Server) {
         rig.relay(&events("d0 82", sent..sent + 100));
         sent += 100;
     }
