@@ -204,7 +204,7 @@ impl Backlog {
         let is_in = |entry: &Entry| entry.offer == Some(offer.serial);
         if offer.is_late {
             let entries = self.delivered.iter().filter(|entry| is_in(entry));
-            self.doubt.add(entries.map(|entry| entry.event.clone()), now);
+            self.doubt.add(entries.map(|entry| entry.event.clone()).collect(), tag & UNS != 0, now);
         }
         self.delivered.retain(|entry| !is_in(entry));
         self.has_kept &= self.delivered.len() + self.sent.len() + self.waiting.len() > 0;

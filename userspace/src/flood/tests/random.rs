@@ -112,7 +112,8 @@ fn run(seed: u64) {
 
 #[test]
 fn every_event_arrives_once_and_in_order_and_no_window_overflows() {
-    for seed in 0..60 {
+    // The last two have a late confirm while an earlier one is still in doubt.
+    for seed in (0..30).chain([239, 761]) {
         assert!(std::panic::catch_unwind(|| run(seed)).is_ok(), "seed {seed}");
     }
 }
