@@ -123,19 +123,19 @@ impl Buffer {
                 load > conduct.share.max(1).into() || (load >= SUSPECT_LOAD && load * 2 > total);
             *weight > 0 && stands_out && !conduct.is_quarantined(now)
         });
-        let fix = "compare `buffer`, `per_poll` and `drained_every` with the aggregator's settings";
         let Some(source) =
             suspects.max_by_key(|it| it.conduct.load(now) * 1000 / u64::from(it.weight))
         else {
-            let message = "the aggregator reported an overflow in three responses in a row";
-            return record.alert(Reason::Overflow, now, || Detail::new(message).fix(fix));
+            let message = "the aggregator reported an overflow in three responses in a row; \
+                           compare its settings with `buffer`, `per_poll` and `drained_every`";
+            return record.alert(Reason::Overflow, now, || Detail::new(message));
         };
         source.conduct.quarantine(now);
         self.quarantined_at = Some(now);
         record.alert(Reason::Quarantined, now, || {
             let message = "quarantined: its aggregator reported an overflow in three responses in \
                            a row, and this source sends the most";
-            Detail::new(message).rule(&source.name).source(source.ip).fix(fix)
+            Detail::new(message).rule(&source.name).source(source.ip)
         });
     }
 
@@ -193,7 +193,7 @@ impl Account<'_> {
             record.alert(Reason::Held, self.now, || {
                 let share = self.conduct.share;
                 self.detail(format!("events are held: it is over its share of {share}"))
-                    .fix("if they are real, give the link more in the aggregator's `weights`")
+                    .fix("raise the link's share with the aggregator's `weights`")
             });
         }
         grant

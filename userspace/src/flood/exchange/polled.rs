@@ -106,7 +106,7 @@ impl Exchange {
         &mut self,
         fragment: &Fragment,
         response: &Apdu<'_>,
-        Contents { events, rest }: Contents,
+        Contents { events, mut rest }: Contents,
         step: &mut Step,
     ) {
         let (sequence, count) = (response.sequence(), events.len());
@@ -155,6 +155,7 @@ impl Exchange {
                 control = control & !CON | FIN;
             } else {
                 self.polled.reread = Reread::AfterConfirm;
+                rest.clear();
             }
             self.polled.answered |= u16::from(request.is_some()) << sequence;
         }

@@ -53,7 +53,7 @@ fn every_poll_is_answered_at_once_with_what_the_share_allows() {
 fn an_integrity_poll_gets_the_values_that_lie_behind_held_events() {
     let mut rig = Rig::new();
     poll(&mut rig, 4, &format!("{CLASS_1} {CLASS_0}"));
-    assert_eq!(rig.relay(&events("a4 81", 0..9)), [to_master(&events("a4 81", 0..6))]);
+    assert_eq!(rig.relay(&(events("a4 81", 0..9) + VALUES)), [to_master(&events("a4 81", 0..6))]);
     assert_eq!(rig.master("c4 00"), [to_relay(&format!("c5 01 {CLASS_0}"))]);
     assert_eq!(
         rig.relay(&format!("a5 81 0000 {VALUES}")),
