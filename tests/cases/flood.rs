@@ -26,7 +26,8 @@ fn add_addresses(inside: &Interface, outside: &Interface) {
 fn rules(buffer: u32, drained_every: &str, links: &[(&str, &Link)]) -> String {
     let links = links.iter().map(|(name, link)| link.table(name) + "[[dnp3.allow]]\n");
     format!(
-        "{}[[aggregator]]\nip = '{AGGREGATOR}'\nbuffer = {buffer}\ndrained_every = '{drained_every}'\n",
+        "{}[[aggregator]]\nip = '{AGGREGATOR}'\nbuffer = {buffer}\n\
+         drained_every = '{drained_every}'\n",
         links.collect::<String>()
     )
 }

@@ -16,7 +16,7 @@ fn start(bay: &Bay, link: Link, drained_every: &str) -> (Appliance, Outstation, 
     (appliance, relay, master)
 }
 
-/// The relay defers each READ until its confirm comes or it gives up, and retries with the same data.
+/// The relay defers each READ until it is confirmed or gives up, and retries with the same data.
 fn a_burst_arrives_whole_while_the_master_polls(link: Link) {
     let lab = lab!();
     let bay = lab.bay();

@@ -13,8 +13,8 @@ use crate::policy::EventType;
 
 /// One for each class that may be polled apart, and one for unsolicited responses.
 const MAX_CONFIRMS: usize = 4;
-/// An unsolicited response of as many events that follows an unsolicited confirm this closely may be
-/// the outstation moving on, with events that it makes whether or not a value has changed.
+/// An unsolicited response of as many events that follows an unsolicited confirm this closely may
+/// be the outstation moving on, with events that it makes whether or not a value has changed.
 const PROMPT: Nanos = 500 * MILLISECOND;
 
 #[derive(Default)]

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | How many events may pass | `pool`, `quota` |
 //! | Which events are new, and which are owed | `events`, `backlog`, `doubt` |
-//! | DNP3's sequence and confirm rules on both legs | `exchange`; `observer` where nothing is held |
+//! | DNP3's sequences and confirms on both legs | `pacer`, `exchange`; `observer` if passive |
 //! | Which source is to blame | `conduct`, `overflow` |
 //! | What outlives a conversation | `buffer` |
 

@@ -169,7 +169,7 @@ impl Stage<Fragment> for Pacer {
 }
 
 impl Conversations {
-    /// A new conversation takes over the backlog, since the source will offer the same events in it.
+    /// A new conversation takes over the backlog, since the source offers the same events in it.
     fn exchange(&mut self, link: &mut Link) -> &mut Exchange {
         let mut backlog = None;
         let conversation = *link.conversation.get_or_insert_with(|| {
