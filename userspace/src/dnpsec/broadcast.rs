@@ -1,8 +1,8 @@
 //! Datagrams to an IP broadcast address, which no pairwise session can seal.
 
 use super::{Reason, Subject};
-use crate::policy::{Broadcast, Dnp3, Protect};
-use crate::stage::{End, Flow, Setup, Stage, Turn};
+use crate::policy::{Broadcast, Protect};
+use crate::stage::{End, Setup, Stage, Turn};
 use crate::wire::dnp3::link::{Frame, is_broadcast};
 
 /// Keeps such datagrams from being a way round `protect`. From outside it passes only DNP3
@@ -14,13 +14,12 @@ pub struct BroadcastGuard {
 }
 
 impl BroadcastGuard {
-    /// `link` is one of the flow's protected links.
-    pub fn new(setup: &Setup, link: &Dnp3, flow: &Flow, outside: End) -> BroadcastGuard {
-        let are_authenticated = setup.dnp3(flow).all(|(_, link)| {
+    pub fn new(subject: Subject, outside: End, setup: &Setup) -> BroadcastGuard {
+        let are_authenticated = setup.dnp3(&subject.flow).all(|(_, link)| {
             link.protect == Protect::None
                 || matches!(link.broadcast, Broadcast::Sab | Broadcast::Signed)
         });
-        BroadcastGuard { subject: Subject::new(link, flow), outside, are_authenticated }
+        BroadcastGuard { subject, outside, are_authenticated }
     }
 }
 

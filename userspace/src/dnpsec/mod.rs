@@ -4,6 +4,7 @@
 //! the conversation itself. The protocol is specified in `docs/dnpsec.md`.
 
 mod broadcast;
+mod gate;
 mod outbox;
 mod passive;
 mod route;
@@ -21,11 +22,12 @@ use std::sync::Arc;
 use baywall_common::{Cause, Nanos, Reasons};
 
 use self::broadcast::BroadcastGuard;
+use self::gate::Gate;
 use self::passive::Unwrapper;
 pub use self::route::TunnelStatus;
 use self::route::{Route, Terms};
 use self::tunnel::Tunnel;
-use crate::policy::{Dnp3, Protect};
+use crate::policy::{Dnp3, Protect, Transport};
 use crate::record::{Detail, Record};
 use crate::stage::{End, Flow, Setup, Stage};
 use crate::wire::dnpsec::Flaw;
@@ -90,11 +92,13 @@ impl Tunnels {
         if flow.outside_end() != Some(end) {
             return None;
         }
-        Some(match route {
-            Some(route) if flow.server.ip() == link.outstation.ip => {
-                Box::new(Tunnel::new(route.clone(), link, flow, end, (setup.entropy)()))
+        let subject = Subject::new(link, flow);
+        Some(match route.filter(|_| flow.server.ip() == link.outstation.ip).cloned() {
+            Some(route) if flow.transport == Transport::Tcp => {
+                Box::new(Tunnel::new(subject, end, route, (setup.entropy)()))
             }
-            _ => Box::new(BroadcastGuard::new(setup, link, flow, end)),
+            Some(route) => Box::new(Gate::new(subject, end, route, setup.entropy)),
+            None => Box::new(BroadcastGuard::new(subject, end, setup)),
         })
     }
 
@@ -118,6 +122,7 @@ impl From<Flaw> for Reason {
 }
 
 /// Who a conversation's events are about.
+#[derive(Clone)]
 struct Subject {
     rule: String,
     flow: Flow,

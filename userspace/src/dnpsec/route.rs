@@ -1,9 +1,11 @@
 //! What the conversations between one master and one outstation have in common.
 
 use std::fmt;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use baywall_common::Nanos;
+use baywall_common::rate::Rate;
 use serde::{Deserialize, Serialize};
 
 use crate::keys::PeerKeys;
@@ -47,6 +49,9 @@ pub(super) enum Failure {
     WeakMode,
 }
 
+/// The UDP conversations that datagrams from outside may open.
+const CALLERS: Rate = Rate::per_second(20);
+
 pub(super) struct Route(Mutex<State>);
 
 struct State {
@@ -62,6 +67,7 @@ struct State {
     fingerprint: Option<String>,
     sessions: u64,
     acknowledged: u64,
+    callers: AtomicU64,
 }
 
 impl fmt::Display for TunnelStatus {
@@ -108,6 +114,7 @@ impl Route {
             fingerprint: None,
             sessions: 0,
             acknowledged: 0,
+            callers: AtomicU64::new(0),
         })))
     }
 
@@ -121,6 +128,10 @@ impl Route {
 
     pub fn exists_at(&self, now: Nanos) {
         self.state().vacant_since.get_or_insert(now);
+    }
+
+    pub fn admits_caller(&self, now: Nanos) -> bool {
+        CALLERS.admit(&self.state().callers, now)
     }
 
     /// Counts a new session, and returns for how long the route had none.

@@ -12,9 +12,9 @@ use super::{Reason, Subject};
 use crate::keys::eke::Message;
 use crate::keys::pairing::{self, Pairing};
 use crate::keys::{self, Entropy};
-use crate::policy::{Dnp3, Transport};
+use crate::policy::Transport;
 use crate::record::Record;
-use crate::stage::{End, Flow, NEVER, Stage};
+use crate::stage::{End, NEVER, Stage};
 use crate::wire::dnp3::link::Deframer;
 use crate::wire::dnpsec::{Flaw, Frame, Head, Kind, NO_LINK, Purpose};
 
@@ -46,10 +46,9 @@ pub struct Tunnel {
 
 impl Tunnel {
     pub fn new(
-        route: Arc<Route>,
-        link: &Dnp3,
-        flow: &Flow,
+        subject: Subject,
         outside: End,
+        route: Arc<Route>,
         mut entropy: Box<dyn Entropy + Send>,
     ) -> Tunnel {
         let terms = route.terms();
@@ -57,7 +56,7 @@ impl Tunnel {
         let channel =
             format!("dnpsec {path} {}", if outside == End::Client { peer } else { own_name });
         Tunnel {
-            subject: Subject::new(link, flow),
+            subject,
             outside,
             pairing: Pairing::new(&channel, own_name, peer, keys.clone(), TIMERS, &mut *entropy),
             route,

@@ -125,3 +125,18 @@ fn the_bound_on_delay_holds_when_the_clocks_drift() {
         }
     }
 }
+
+#[test]
+fn datagrams_from_ever_new_ports_start_few_handshakes_and_spare_a_working_conversation() {
+    let mut pair = Pair::working(UDP);
+    pair.run(SECOND);
+    let (knock, working) = (pair.recorded[1].1.clone(), pair.sides[MASTER_SIDE].stage.take());
+    pair.path = Box::new(|_| vec![]);
+    for _ in 0..1000 {
+        pair.inject(MASTER_SIDE, &knock);
+        pair.close(MASTER_SIDE);
+    }
+    assert_eq!(pair.denied(MASTER_SIDE), [("keys.rate_limit", 980)]);
+    (pair.sides[MASTER_SIDE].stage, pair.path) = (working, Box::new(|_| vec![MILLISECOND]));
+    pair.exchange(2 * MILLISECOND);
+}
