@@ -80,8 +80,10 @@ fn opendnp3_works_in_every_mode_and_only_gcm_hides_the_values() {
             let pair = routed(&lab);
             // A poll then fills several fragments of several frames.
             let link = Link { points: 200, ..link.clone() };
-            let open = format!("{}protect = '{protect}'\n[[dnp3.allow]]\n", link.table("rtu"));
-            let appliances = pair.start_each(&open, &rules(&link, protect));
+            let table =
+                |peer| format!("{}protect = '{protect}'\npeer = '{peer}'\n", link.table("rtu"));
+            let appliances =
+                pair.start_each(&(table("b") + "[[dnp3.allow]]"), &(table("a") + ALLOW));
             let router = pair.b.outside.tap();
             let (mut master, mut outstation) = stations(&pair, &link);
 
@@ -182,7 +184,8 @@ fn over_udp_the_first_datagram_after_a_crash_arrives_and_recorded_ones_do_not() 
 fn plain_dnp3_from_outside_never_reaches_the_outstation() {
     let lab = lab!();
     let (pair, link) = (routed(&lab), Link::tcp(MASTER, OUTSTATION));
-    let [_a, b] = pair.start_each(&rules(&link, "none"), &rules(&link, "gcm"));
+    let plain = format!("{}peer = 'b'\n{ALLOW}", link.table("rtu"));
+    let [_a, b] = pair.start_each(&plain, &rules(&link, "gcm"));
     let listener = pair.b.inside.namespace.enter(|| TcpListener::bind(&link.outstation)).unwrap();
     let connect = || TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE);
     pair.a.inside.namespace.enter(connect).unwrap().write_all(&raw::request(READ)).unwrap();
