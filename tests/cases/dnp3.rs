@@ -175,7 +175,7 @@ fn a_read_that_waits_behind_an_unsolicited_response_loses_and_doubles_no_event()
     let lab = lab!();
     let bay = lab.bay();
     add_addresses(&bay, MASTER);
-    let link = Link { timeout_ms: 300, ..Link::tcp(MASTER, OUTSTATION) };
+    let link = Link::tcp(MASTER, OUTSTATION);
     let _appliance = bay.start(&(link.table("scada") + RULES));
     let mut outstation = link.start_outstation(&bay.inside.namespace);
     let mut master =

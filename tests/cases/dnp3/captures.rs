@@ -200,3 +200,21 @@ fn a_udp_broadcast_is_learned_for_each_outstation_that_it_reaches() {
     assert_eq!(report["denied"], json!({}));
     assert_eq!(report["dnp3"]["fragments"], json!({"1": 2, "8": 1}));
 }
+
+#[test]
+fn the_plain_side_of_a_protected_link_replays_under_its_policy() {
+    let folder = Folder::new();
+    let mut connection = Connection::new(20_000);
+    let frames = ["c001 3c0106", "c10d"].map(|text| connection.request(&request(text)));
+    let capture = folder.write_capture("plain.pcap", &frames, 100);
+    let link = baywall_tests::dnp3::Link::tcp("198.18.0.1", "198.18.0.10").table("rtu");
+    for side in ["inside", "outside"] {
+        let policy = format!(
+            "version = 1\nname = 'a'\npeer = [{{ name = 'b', key_file = 'absent.key' }}]\n{link}\
+             from = '{side}'\nprotect = 'gcm'\nallow = [{{ functions = ['read'] }}]"
+        );
+        let report = replay(&capture, &folder.write("policy.toml", policy));
+        assert_eq!(report["dnp3"]["fragments"], json!({"1": 1, "13": 1}));
+        assert_eq!(report["denied"], json!({"dnp3.function": 1}));
+    }
+}
