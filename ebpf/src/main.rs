@@ -16,14 +16,12 @@ use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use baywall_common::Port;
 
+/// One program serves both ports, so that the kernel verifies it once.
 #[xdp]
-pub fn baywall_inside(context: XdpContext) -> u32 {
-    path::run(&context, Port::Inside)
-}
-
-#[xdp]
-pub fn baywall_outside(context: XdpContext) -> u32 {
-    path::run(&context, Port::Outside)
+pub fn baywall_filter(context: XdpContext) -> u32 {
+    let is_outside =
+        maps::OUTSIDE.get(0).is_some_and(|&index| index as usize == context.ingress_ifindex());
+    path::run(&context, if is_outside { Port::Outside } else { Port::Inside })
 }
 
 /// Keeps the host's own stack silent. Redirects, AF_XDP and the key agreement's packet socket all

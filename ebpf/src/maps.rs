@@ -40,6 +40,9 @@ static SOURCE_BUCKETS: LruHashMap<SourceKey, MapWord> =
 static THROTTLES: HashMap<[u64; 2], Throttle<MapWord>> =
     HashMap::with_max_entries(MAX_FLOWS, BPF_F_NO_PREALLOC);
 
+/// The interface index of the outside port.
+#[map]
+pub static OUTSIDE: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 pub static PORTS: DevMap = DevMap::with_max_entries(2, 0);
 #[map]

@@ -7,7 +7,7 @@ use baywall_tests::{Bay, Interface, Run, assert_mentions, binary, lab};
 use serde_json::Value;
 
 /// All that an appliance might change about a bay's ports.
-fn settings(bay: &Bay) -> [(Value, String); 2] {
+pub fn settings(bay: &Bay) -> [(Value, String); 2] {
     let offloads = |port: &Interface| port.namespace.run(&format!("ethtool -k {}", port.name));
     bay.ports.each_ref().map(|port| (port.details(), offloads(port)))
 }

@@ -177,6 +177,29 @@ impl Appliance {
         self.process.signal(signal);
     }
 
+    /// Sends SIGHUP, and waits until the new policy is in force.
+    #[track_caller]
+    pub fn reload(&mut self) {
+        let before = self.count("/reloads");
+        self.signal(libc::SIGHUP);
+        self.await_count("/reloads", before + 1);
+    }
+
+    /// A field of `/proc/PID/task/TID/status`, such as `VmRSS`, with the ID and name of each thread.
+    pub fn threads(&self, field: &str) -> Vec<(i32, String, String)> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process.id())).expect("it runs");
+        let read = |thread: fs::DirEntry| {
+            let status = fs::read_to_string(thread.path().join("status")).ok()?;
+            let value = |field: &str| {
+                status.lines().find_map(|line| {
+                    Some(line.strip_prefix(field)?.strip_prefix(':')?.trim().to_owned())
+                })
+            };
+            Some((value("Pid")?.parse().ok()?, value("Name")?, value(field)?))
+        };
+        threads.flatten().filter_map(read).collect()
+    }
+
     /// Stops it with SIGSTOP, and waits until every thread has stopped. SIGCONT resumes it.
     #[track_caller]
     pub fn freeze(&mut self) {

@@ -43,7 +43,7 @@ pub use folder::Folder;
 pub use lab::Lab;
 pub use net::{Interface, Namespace, Switch};
 pub use process::{Finished, Process, Run};
-pub use sys::pin_to_cpu;
+pub use sys::{hold_thread, pin_to_cpu};
 pub use tap::Tap;
 pub use wait::{PATIENCE, eventually, eventually_eq};
 

@@ -23,7 +23,8 @@ fn lint(python: &Path) -> Result {
     command(python).args(["-m", "ruff", "check"]).run()?;
     command(python).args(["-m", "ruff", "format", "--check"]).run()?;
     cargo()
-        .args(["clippy", "--workspace", "--all-targets", "--locked", "--", "-D", "warnings"])
+        .args(["clippy", "--workspace", "--all-targets", "--all-features", "--locked"])
+        .args(["--", "-D", "warnings"])
         .run()?;
     ebpf::clippy()
 }

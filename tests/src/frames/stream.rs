@@ -51,7 +51,7 @@ impl Stream {
         let (class, appid, destination) = (self.class(), self.appid, mac_text(self.destination));
         let name = format!("{class}-{appid:x}-{}", self.source[5]);
         format!(
-            "[[{class}]]\nname = {name:?}\ndestination = {destination:?}\nappid = {appid}\n{more}\n"
+            "[[{class}]]\nname = {name:?}\ndestination = {destination:?}\nappid = {appid:#06x}\n{more}\n"
         )
     }
 

@@ -21,6 +21,23 @@ pub fn all() -> Vec<Cause> {
     areas.concat()
 }
 
+#[cfg(test)]
+#[test]
+fn the_manual_lists_every_reason() {
+    const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/reasons.md");
+    const HEAD: &str = "| Reason | Meaning |\n|---|---|\n";
+    let mut causes = all();
+    causes.sort_by_key(|cause| cause.name);
+    assert!(causes.is_sorted_by(|a, b| a.name < b.name), "two reasons share a name");
+    let rows = causes.iter().map(|cause| format!("| `{}` | {} |\n", cause.name, cause.meaning));
+    let page = std::fs::read_to_string(PAGE).unwrap();
+    let current = format!("{}{HEAD}{}", page.split(HEAD).next().unwrap(), String::from_iter(rows));
+    if std::env::var_os("BAYWALL_UPDATE_DOCS").is_some() {
+        return std::fs::write(PAGE, current).unwrap();
+    }
+    assert!(page == current, "run this test with BAYWALL_UPDATE_DOCS=1");
+}
+
 fn of<R: Reasons>() -> Vec<Cause> {
     R::ALL.iter().map(|&reason| reason.into()).collect()
 }

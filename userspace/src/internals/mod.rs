@@ -59,3 +59,26 @@ fn time<T>(mut work: impl FnMut() -> T) -> f64 {
     rounds.sort();
     rounds[7].as_nanos() as f64 / f64::from(calls)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn every_fuzz_target_survives_its_seeds_and_all_that_the_fuzzer_has_found() {
+        let targets: Vec<_> = AREAS.iter().flat_map(|area| area.fuzz_targets).collect();
+        for target in &targets {
+            let seeds = (target.seeds)();
+            assert!(!seeds.is_empty(), "{} has no seed", target.name);
+            seeds.iter().for_each(|seed| (target.run)(seed));
+        }
+        let found = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/found"));
+        for path in found.into_iter().flatten().map(|entry| entry.unwrap().path()) {
+            println!("{}", path.display());
+            let target = targets.iter().find(|target| path.file_stem().unwrap() == target.name);
+            (target.unwrap().run)(&fs::read(path).unwrap());
+        }
+    }
+}

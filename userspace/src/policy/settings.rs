@@ -39,7 +39,7 @@ pub(super) fn read(top: &Table, policy: &mut Policy) -> Parsed<()> {
         policy.name = name;
     }
     policy.mode = top.get("mode", |v| v.word(MODES))?.unwrap_or(Mode::Enforce);
-    policy.budget = top.get("budget", |v| values::duration(v, 1_000))?.unwrap_or(BUDGET);
+    policy.budget = top.get("budget", |v| values::duration(v, 1))?.unwrap_or(BUDGET);
     policy.ports = top.get("ports", ports)?;
     policy.traffic = top.get("traffic", traffic)?.unwrap_or(TRAFFIC);
     Ok(())

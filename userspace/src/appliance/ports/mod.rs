@@ -9,7 +9,6 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use baywall_common::Port;
 use baywall_common::counters::MAX_FRAME;
 
 pub use self::links::LinkWatch;
@@ -48,13 +47,13 @@ pub fn claim(ports: &Ports, folder: &Path) -> Result<[Claim; 2]> {
     Ok(claims)
 }
 
-/// Attaches the XDP programs. Redirects work only between ports with the same hook.
+/// Attaches the XDP program. Redirects work only between ports with the same hook.
 pub fn attach(claims: &mut [Claim; 2], kernel: &Kernel, mode: XdpMode) -> Result<Hook> {
     let mut attach_both = |hook: Hook| -> Result<Hook> {
-        for (claim, port) in claims.iter_mut().zip(Port::BOTH) {
+        for claim in claims.iter_mut() {
             let name = claim.link.name.clone();
             claim
-                .attach(kernel, port, hook)
+                .attach(kernel, hook)
                 .with_context(|| format!("{name} does not take {} XDP", hook.name()))?;
         }
         Ok(hook)
@@ -194,8 +193,8 @@ impl Claim {
         self.saved.forget()
     }
 
-    fn attach(&mut self, kernel: &Kernel, port: Port, hook: Hook) -> Result<()> {
-        let (index, id) = (self.link.index, kernel.xdp_program_id(port)?);
+    fn attach(&mut self, kernel: &Kernel, hook: Hook) -> Result<()> {
+        let (index, id) = (self.link.index, kernel.xdp_program_id()?);
         let attached = Link::get(index)?.xdp;
         self.saved.change(|before| {
             before.programs = attached.map(|(_, id)| id).into_iter().chain([id]).collect()
@@ -203,7 +202,7 @@ impl Claim {
         if let Some((other, _)) = attached.filter(|(attached, _)| *attached != hook) {
             netlink::set_xdp(index, other, None)?;
         }
-        Ok(netlink::set_xdp(index, hook, Some(kernel.xdp_program(port)?))?)
+        Ok(netlink::set_xdp(index, hook, Some(kernel.xdp_program()?))?)
     }
 }
 

@@ -19,7 +19,7 @@ use self::policy::PolicyMaps;
 use crate::engine::tables::Compiled;
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("../../../bpf/baywall.o");
-const XDP_PROGRAMS: [&str; 2] = ["baywall_inside", "baywall_outside"];
+const XDP_PROGRAM: &str = "baywall_filter";
 const EGRESS_PROGRAM: &str = "baywall_silence";
 const TRACEPOINTS: [(&str, &str); 2] =
     [("baywall_refused", "xdp_redirect_err"), ("baywall_flushed", "xdp_devmap_xmit")];
@@ -53,11 +53,8 @@ impl Kernel {
             .with_context(|| format!("cannot create the eBPF maps: {HINT}"))?;
         let diagnostics = EbpfLogger::init(&mut ebpf)?;
         let refused = |name: &str| format!("the kernel refused the eBPF program {name}: {HINT}");
-        for name in XDP_PROGRAMS {
-            <&mut Xdp>::try_from(program(&mut ebpf, name)?)?
-                .load()
-                .with_context(|| refused(name))?;
-        }
+        let filter = <&mut Xdp>::try_from(program(&mut ebpf, XDP_PROGRAM)?)?;
+        filter.load().with_context(|| refused(XDP_PROGRAM))?;
         let egress = <&mut SchedClassifier>::try_from(program(&mut ebpf, EGRESS_PROGRAM)?)?;
         egress.load().with_context(|| refused(EGRESS_PROGRAM))?;
 
@@ -65,8 +62,8 @@ impl Kernel {
             anyhow::bail!("no map is named PORTS")
         };
         let id = devices.info()?.id();
-        Array::<_, u32>::try_from(ebpf.map_mut("PORTS_ID").context("no map is named PORTS_ID")?)?
-            .set(0, id, 0)?;
+        set_word(&mut ebpf, "PORTS_ID", id)?;
+        set_word(&mut ebpf, "OUTSIDE", ports[Port::Outside as usize])?;
         let mut devices: DevMap<_> = take(&mut ebpf, "PORTS")?;
         for (slot, index) in (0..).zip(ports) {
             devices.set(slot, index, None, 0)?;
@@ -92,12 +89,12 @@ impl Kernel {
         Ok(())
     }
 
-    pub fn xdp_program(&self, port: Port) -> Result<BorrowedFd<'_>> {
-        self.descriptor(XDP_PROGRAMS[port as usize])
+    pub fn xdp_program(&self) -> Result<BorrowedFd<'_>> {
+        self.descriptor(XDP_PROGRAM)
     }
 
-    pub fn xdp_program_id(&self, port: Port) -> Result<u32> {
-        Ok(self.loaded(XDP_PROGRAMS[port as usize])?.info()?.id())
+    pub fn xdp_program_id(&self) -> Result<u32> {
+        Ok(self.loaded(XDP_PROGRAM)?.info()?.id())
     }
 
     pub fn egress_program(&self) -> Result<BorrowedFd<'_>> {
@@ -122,7 +119,7 @@ impl Kernel {
         Kernel::load(tables, [super::sys::interface_index("lo")?; 2])
     }
 
-    /// Runs a port's program on a frame. Returns its XDP action, and the mean time of a run.
+    /// Runs the XDP program on a frame. Returns its XDP action, and the mean time of a run.
     #[cfg(any(test, feature = "internals"))]
     pub fn test_run(
         &mut self,
@@ -131,7 +128,10 @@ impl Kernel {
         repeat: u32,
     ) -> Result<(u32, std::time::Duration)> {
         use aya::programs::{TestRun, TestRunOptions};
-        let program = <&mut Xdp>::try_from(program(&mut self.ebpf, XDP_PROGRAMS[port as usize])?)?;
+        // A test frame arrives on the loopback interface.
+        let outside = if port == Port::Outside { super::sys::interface_index("lo")? } else { 0 };
+        set_word(&mut self.ebpf, "OUTSIDE", outside)?;
+        let program = <&mut Xdp>::try_from(program(&mut self.ebpf, XDP_PROGRAM)?)?;
         let result = program.test_run(TestRunOptions {
             data_in: Some(frame),
             repeat,
@@ -149,16 +149,19 @@ impl Kernel {
     }
 }
 
-/// Whether the program with this ID has one of our names. It takes CAP_SYS_ADMIN to tell.
+/// Whether the program with this ID has our name. It takes CAP_SYS_ADMIN to tell.
 pub fn is_ours(id: u32) -> bool {
     let program = loaded_programs().map_while(Result::ok).find(|program| program.id() == id);
-    program.is_some_and(|program| {
-        program.name_as_str().is_some_and(|name| XDP_PROGRAMS.contains(&name))
-    })
+    program.is_some_and(|program| program.name_as_str().is_some_and(|name| name == XDP_PROGRAM))
 }
 
 fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Program> {
     ebpf.program_mut(name).with_context(|| format!("no program is named {name}"))
+}
+
+fn set_word(ebpf: &mut Ebpf, name: &str, value: u32) -> Result<()> {
+    let map = ebpf.map_mut(name).with_context(|| format!("no map is named {name}"))?;
+    Ok(Array::try_from(map)?.set(0, value, 0)?)
 }
 
 fn take<T: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
