@@ -66,7 +66,7 @@ fn a_reload_takes_effect_and_a_bad_one_leaves_the_old_policy_running() {
         bay.write_policy(bad);
         appliance.signal(libc::SIGHUP);
         appliance.await_log(complaint);
-        assert_mentions!(appliance.status()["reload_error"].as_str().unwrap(), complaint);
+        assert_mentions!(appliance.status()["reload_error"].to_string(), complaint);
         inside.cross(&outside, &[old.frame(0)]);
     }
 

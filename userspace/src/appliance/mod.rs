@@ -62,6 +62,7 @@ struct Appliance {
 impl Plan {
     /// With `force`, ports that have addresses are taken too.
     pub fn new(path: &Path, force: bool) -> Result<Plan> {
+        privileges::forbid_dumps()?;
         let rules = Rules::new(load(path)?, None);
         let policy = rules.policy();
         ensure!(

@@ -64,6 +64,12 @@ pub fn confined<T: Send>(work: impl FnOnce() -> T + Send) -> io::Result<T> {
     })
 }
 
+/// Keeps the process's memory, and the keys in it, out of core dumps.
+pub fn forbid_dumps() -> io::Result<()> {
+    // SAFETY: this request takes no pointer.
+    sys::check("prctl", unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 0, 0, 0, 0) }).map(drop)
+}
+
 pub fn user_id() -> u32 {
     // SAFETY: the call takes no argument and cannot fail.
     unsafe { libc::geteuid() }

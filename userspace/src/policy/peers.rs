@@ -28,10 +28,11 @@ const ADD_A_PEER: &str =
 impl Policy {
     /// The indexes of the peers with which keys for Ethernet sealing are agreed. Unless `lan` says
     /// otherwise, a policy that seals no Ethernet frames leaves out the far ends of its DNP3 links
-    /// and serial lines, which may be beyond the reach of Ethernet.
+    /// and serial lines, which may be beyond the reach of Ethernet. A link that names no peer may
+    /// have any as its far end.
     pub fn lan_peers(&self) -> Vec<usize> {
         let is_far_end = |index: usize| {
-            self.dnp3.iter().any(|link| link.peer == Some(index))
+            self.dnp3.iter().any(|link| link.peer.is_none_or(|peer| peer == index))
                 || self.serial.iter().any(|line| line.peer == index)
         };
         let is_sealing = self.seals_ethernet();
