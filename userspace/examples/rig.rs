@@ -1,3 +1,5 @@
-//! The benchmark rig.
+//! The generator and bare forwarders of `cargo xtask bench`.
 
-fn main() {}
+fn main() -> anyhow::Result<()> {
+    baywall::internals::bare::main()
+}

@@ -1,5 +1,6 @@
 //! `cargo xtask`: the project's own commands. Each installs what it needs, and says so.
 
+mod bench;
 mod ebpf;
 mod setup;
 mod shell;
@@ -17,6 +18,7 @@ usage: cargo xtask COMMAND
   demo [ARG...]      build baywall and run `baywall demo`
   test               run every lint, check and test
   test FILTER...     run only the tests that match
+  bench [ROW...]     measure baywall beside its peers; --help lists the rows and options
   build-ebpf         rebuild userspace/bpf/baywall.o from ebpf/ and common/
   check-ebpf         fail if that object is stale
 ";
@@ -28,6 +30,7 @@ fn main() -> ExitCode {
         rustc if ebpf::wrapper::is_called() => ebpf::wrapper::run(rustc),
         ["demo", rest @ ..] => demo(rest),
         ["test", filters @ ..] => test::run(filters),
+        ["bench", rest @ ..] => bench::run(rest),
         ["build-ebpf"] => ebpf::update(),
         ["check-ebpf"] => ebpf::check(),
         ["help" | "--help" | "-h"] => {

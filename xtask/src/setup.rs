@@ -10,11 +10,24 @@ pub const DEMO_PACKAGES: &[&str] = &["gcc", "libc6-dev", "iproute2", "ethtool"];
 
 /// What the tests need besides the demo's packages.
 pub const TEST_PACKAGES: &[&str] = &[
+    "chromium", // to open the HTML reports
     "libpcap-dev", // the tests' own reader of captures
     "python3",
     "python3-venv",
     "tshark",
     "util-linux", // setpriv, to take capabilities away
+];
+
+/// What the benchmark needs besides the demo's packages: its harness, and the peers.
+pub const BENCH_PACKAGES: &[&str] = &[
+    "libpcap-dev",
+    "nftables",
+    "openssl",
+    "openvpn",
+    "tshark",
+    "util-linux",
+    "wireguard-go",
+    "wireguard-tools",
 ];
 
 /// Debian's compiler has a prebuilt BPF `core`, which rustup's lacks.

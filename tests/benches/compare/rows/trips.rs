@@ -1,0 +1,182 @@
+//! Trips among other traffic, through a pair with a switch on its link.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use baywall_tests::Interface;
+use baywall_tests::frames::{self, Frame, MACSEC, Stream};
+use serde_json::Value;
+
+use super::Row;
+use crate::Round;
+use crate::dnp3::{self, MASTER, Master, OUTSTATION};
+use crate::path::{Double, Load, Path};
+use crate::rig::{self, Sender, number};
+use crate::table::{Table, Target, Unit};
+use crate::traffic::{self, Capture, SAMPLES, Timetable};
+
+const TRIPS: usize = 100_000;
+const TRIP_RATE: u32 = 5000;
+const UNKNOWN_RATE: f64 = 100_000.0;
+const FLOOD_RATES: [f64; 6] = [25e3, 50e3, 100e3, 200e3, 400e3, 800e3];
+/// Not the polling master, whose rate limit it would share.
+const FLOODING_MASTER: &str = "198.18.0.3";
+/// Where an untagged sealed frame has its packet number.
+const PACKET_NUMBER: usize = 16;
+
+const LOST: &str = "Trips lost";
+const TAIL: &str = "Trips, p99.9";
+
+static STREAMS: LazyLock<Vec<Stream>> =
+    LazyLock::new(|| (1..=20).map(Stream::sv).chain([Stream::goose(1)]).collect());
+
+/// A second of trips and samples. Merging units share a clock, so all send at the same moments.
+static SECOND: LazyLock<Timetable> = LazyLock::new(|| {
+    let rate = |stream: &Stream| if stream.class() == "sv" { SAMPLES } else { TRIP_RATE };
+    let each = STREAMS.iter().flat_map(|stream| traffic::paced(stream, rate(stream), 0));
+    let mut frames: Timetable = each.collect();
+    frames.sort_by_key(|(time, _)| *time);
+    frames
+});
+
+pub const MIXED: Row = Row {
+    name: "trips",
+    title: "Trips beside 20 SV streams, DNP3 polls and a flood of unknown frames",
+    run: mixed,
+    targets: || {
+        vec![Target::at_most(LOST, Double::Gmac, 0.0), Target::at_most(TAIL, Double::Gmac, 600.0)]
+    },
+};
+
+pub const FLOODS: Row = Row {
+    name: "floods",
+    title: "The same trips beside floods that reach userspace",
+    run: floods,
+    targets: Vec::new,
+};
+
+fn mixed(round: Round, table: &mut Table) {
+    let seconds = round.size(TRIPS.div_ceil(TRIP_RATE as usize * round.of), 1);
+    for way in round.order(&[Double::Bridges, Double::Gmac]) {
+        let path = build(way);
+        let (report, flood) = while_polling(&path, || {
+            cross(&path, seconds, &path.tx, &[traffic::stranger().frame(0)], UNKNOWN_RATE)
+        });
+        let figures = [
+            ("Trips sent", Unit::Count, "goose/frames"),
+            (LOST, Unit::Count, "goose/lost"),
+            ("Trips over 4 ms", Unit::Count, "goose/over_budget"),
+            ("Trips, median", Unit::Microseconds, "goose/latency_us/p50"),
+            (TAIL, Unit::Microseconds, "goose/latency_us/p999"),
+            ("Samples lost", Unit::Count, "sv/lost"),
+        ];
+        for (name, unit, key) in figures {
+            table.add(name, unit, way, number(&report, &format!("/classes/{key}")));
+        }
+        table.add("Unknown frames sent", Unit::PerSecond, way, flood);
+        for warning in report["warnings"].as_array().into_iter().flatten() {
+            table.note(format!("{way}, round {}: {warning}", round.number + 1));
+        }
+    }
+}
+
+fn floods(round: Round, table: &mut Table) {
+    for (name, is_forged) in round.order(&[("forged sealed frames", true), ("allowed DNP3", false)])
+    {
+        let path = build(Double::Gmac);
+        let [from_first, to_second] = path.switch_ports.as_ref().expect("the link has a switch");
+        let (from, frames) = match is_forged {
+            true => (to_second, vec![forgery(&path, from_first)]),
+            false => (&path.tx, requests()),
+        };
+        let rates = &FLOOD_RATES[..round.size(FLOOD_RATES.len(), 2)];
+        let mut borne = 0.0;
+        let end = while_polling(&path, || {
+            for rate in rates {
+                let (report, sent) = cross(&path, 1, from, &frames, *rate);
+                if number(&report, "/classes/goose/lost") > 0.0 {
+                    return "trips were lost";
+                } else if number(&report, "/seconds") > 1.2 {
+                    return "the trips and samples fell behind their rate";
+                }
+                borne = sent.max(borne);
+            }
+            "it had reached its last step"
+        });
+        table.note(format!("Round {}: the flood of {name} grew until {end}.", round.number + 1));
+        table.add("Highest flood with no trip lost", Unit::PerSecond, name, borne);
+        // A flood that was stopped early and cheaply would prove nothing.
+        let (appliance, proof) = match is_forged {
+            true => (&path.appliances[1], "/denied/link.bad_tag"),
+            false => (&path.appliances[0], "/dnp3/fragments/1"),
+        };
+        table.add("Frames of it judged in full", Unit::Count, name, appliance.count(proof) as f64);
+    }
+}
+
+fn build(way: Double) -> Path {
+    let rules =
+        dnp3::rule(MASTER, OUTSTATION, "tcp") + &dnp3::rule(FLOODING_MASTER, OUTSTATION, "udp");
+    let settings = "traffic.source_rate = 100000000";
+    let path = way.build(&Load { settings, rules: &rules, has_switch: true, ..Load::of(&STREAMS) });
+    let mut capture = Capture::create(&path.lab.folder.path("second.pcap"));
+    SECOND.iter().for_each(|(time, frame)| capture.write(*time, frame));
+    capture.finish();
+    path
+}
+
+/// Returns the report on the trips and samples, and the rate that the flood really had.
+fn cross(
+    path: &Path,
+    seconds: usize,
+    from: &Interface,
+    flood: &[Frame],
+    rate: f64,
+) -> (Value, f64) {
+    let flood = path.lab.folder.write_capture("flood.pcap", flood, 1);
+    let sender = Sender::start(from, &flood, rate, None);
+    let report =
+        rig::time(path, &path.lab.folder.path("second.pcap"), &format!("--loop {seconds}"));
+    (report, sender.stop().per_second)
+}
+
+/// Polls an outstation a hundred times a second meanwhile.
+fn while_polling<T>(path: &Path, work: impl FnOnce() -> T) -> T {
+    /// Ends the polling even if the work panics.
+    struct Over<'a>(&'a AtomicBool);
+    impl Drop for Over<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+
+    let (mut master, outstation) = Master::connect(path, &dnp3::listen(path), OUTSTATION);
+    dnp3::answer(outstation, usize::MAX);
+    let over = AtomicBool::new(false);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !over.load(Ordering::Relaxed) {
+                master.poll();
+                thread::sleep(Duration::from_millis(10));
+            }
+        });
+        let _over = Over(&over);
+        work()
+    })
+}
+
+/// A sealed trip with a packet number that is not yet used, so that only the cipher can refuse it.
+fn forgery(path: &Path, link: &Interface) -> Frame {
+    let tap = link.tap().keeping(|frame| frames::ethertype(frame) == Some(MACSEC));
+    path.tx.tap().send(&Stream::goose(1).frame(0));
+    let mut frame = tap.receive();
+    frame[PACKET_NUMBER] += 1;
+    frame
+}
+
+fn requests() -> Vec<Frame> {
+    let (from, to) = (format!("{FLOODING_MASTER}:20000"), format!("{OUTSTATION}:{}", dnp3::PORT));
+    (0..dnp3::CYCLE).map(|number| frames::udp(&from, &to, &dnp3::exchange(number)[0])).collect()
+}

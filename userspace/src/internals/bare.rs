@@ -1,1 +1,0 @@
-//! Forwarders that do no work, for benchmarks to compare with.
