@@ -17,6 +17,7 @@ use foldhash::HashMap;
 
 use super::stream;
 use crate::engine::class_of;
+use crate::report::html::Activity;
 use crate::tally::{Latency, Tally};
 
 /// Up to this many different frames are remembered after they arrive, for the next loop and to
@@ -37,6 +38,7 @@ pub struct Matcher {
     classes: [Latencies; Class::COUNT],
     held: usize,
     pub counts: Counts,
+    pub activity: Option<Activity>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -96,7 +98,7 @@ struct Latencies {
 impl Matcher {
     pub fn new(budget: Nanos, patience: Nanos) -> Matcher {
         let (contents, streams, classes, counts) = Default::default();
-        Matcher { budget, patience, contents, streams, classes, held: 0, counts }
+        Matcher { budget, patience, contents, streams, classes, held: 0, counts, activity: None }
     }
 
     pub fn sent(&mut self, frame: &[u8], time: Nanos) {
@@ -110,6 +112,9 @@ impl Matcher {
         let class = content.class;
         self.counts.sent[class as usize] += 1;
         self.held += size_of::<Departure>();
+        if let Some(activity) = &mut self.activity {
+            activity.count(time, frame, class, false);
+        }
     }
 
     pub fn arrived(&mut self, frame: &[u8], time: Nanos) {
@@ -120,16 +125,17 @@ impl Matcher {
             let before = content.under_way.len();
             let latencies = &mut self.classes[content.class as usize];
             let in_order = content.take_in_order(time, self.patience, self.budget, latencies);
-            let reordered =
-                !in_order && content.take_overtaken(time, self.patience, self.budget, latencies);
+            let departure = in_order
+                .or_else(|| content.take_overtaken(time, self.patience, self.budget, latencies));
             self.held -= (before - content.under_way.len()) * size_of::<Departure>();
-            if !in_order && !reordered {
-                continue;
+            let Some(departure) = departure else { continue };
+            if let Some(activity) = &mut self.activity {
+                activity.count_arrival(departure, frame, content.class);
             }
             content.stream.borrow_mut().received += 1;
             self.counts.received[content.class as usize] += 1;
             self.counts.bytes_received += frame.len() as u64;
-            self.counts.reordered += u64::from(reordered);
+            self.counts.reordered += u64::from(in_order.is_none());
             self.counts.last_arrival = time;
             if content.is_settled() && self.contents.len() > REMEMBERED {
                 self.contents.remove(frame);
@@ -211,13 +217,14 @@ impl Content {
         self.under_way.is_empty() && self.overtaken == 0
     }
 
+    /// Returns when the copy that has arrived was sent.
     fn take_in_order(
         &mut self,
         now: Nanos,
         patience: Nanos,
         budget: Nanos,
         latencies: &mut Latencies,
-    ) -> bool {
+    ) -> Option<Nanos> {
         let stream = &mut *self.stream.borrow_mut();
         let copies = &mut self.under_way;
         while let Some(copy) = copies.front().filter(|copy| copy.place < stream.next) {
@@ -232,7 +239,7 @@ impl Content {
         }
         let possible = copies.partition_point(|copy| copy.time <= now);
         if possible == 0 {
-            return false;
+            return None;
         }
         let (oldest, newest) = (copies[0], copies[possible - 1]);
         stream.next = oldest.place + 1;
@@ -251,8 +258,7 @@ impl Content {
             }
             stream.prompt = prompt.then_some(newest.place);
         }
-        copies.pop_front();
-        true
+        copies.pop_front().map(|copy| copy.time)
     }
 
     fn take_overtaken(
@@ -261,16 +267,16 @@ impl Content {
         patience: Nanos,
         budget: Nanos,
         latencies: &mut Latencies,
-    ) -> bool {
+    ) -> Option<Nanos> {
         let latency = now.saturating_sub(self.last_overtaken);
         if self.overtaken == 0 || latency > patience {
-            return false;
+            return None;
         }
         if self.overtaken == 1 {
             latencies.certain.record(latency, 1, budget);
         }
         self.overtaken -= 1;
-        true
+        Some(self.last_overtaken)
     }
 }
 

@@ -23,6 +23,7 @@ use self::sender::Sender;
 pub use self::storm::Storm;
 use crate::io::packet::{PacketSocket, Ring};
 use crate::io::{signals, sys};
+use crate::report::html::Activity;
 
 /// A frame that takes longer than this, and than twice the budget, is lost.
 const PATIENCE: Nanos = 2 * SECOND;
@@ -54,12 +55,14 @@ pub struct Bench<'a> {
     pub budget: Nanos,
     /// Sent beside the frames, and counted apart from them.
     pub storm: Option<Storm>,
+    /// Filled in for the measurement, at some cost for each frame.
+    pub activity: Option<Activity>,
 }
 
 impl Bench<'_> {
     /// Ends when every frame has arrived or is overdue, or soon after [`signals::stopping`].
     pub fn measure(self, frames: &mut dyn Frames) -> Result<Measurement> {
-        let Bench { tx, rx, budget, storm } = self;
+        let Bench { tx, rx, budget, storm, activity } = self;
         let patience = PATIENCE.max(budget.saturating_mul(2));
         let mut receiver = Receiver {
             ring: rx,
@@ -69,6 +72,7 @@ impl Bench<'_> {
             longest: 0,
             next_sweep: sys::now() + SECOND,
         };
+        receiver.matcher.activity = activity;
         let mut sender = Sender::new(tx, frames);
         let over = AtomicBool::new(false);
         let (outcome, storm_sent) = std::thread::scope(|scope| {

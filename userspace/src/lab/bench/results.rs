@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::sender::SendLog;
 use super::{Receiver, wall_clock};
 use crate::io::{signals, sys};
+use crate::report::html::Activity;
 use crate::report::{Report, Throughput, Timing};
 
 /// The JSON of `bench`: the common report, and the tester's own shortcomings.
@@ -22,16 +23,19 @@ pub struct Measurement {
     pub storm_sent: u64,
     #[serde(skip)]
     pub storm_received: u64,
+    #[serde(skip)]
+    pub activity: Option<Activity>,
 }
 
 impl Measurement {
     pub(super) fn new(
         log: &SendLog,
-        receiver: Receiver<'_>,
+        mut receiver: Receiver<'_>,
         storm_sent: u64,
         budget: Nanos,
     ) -> Result<Measurement> {
         let receiver_dropped = receiver.ring.take_drops()?;
+        let activity = receiver.matcher.activity.take();
         let (counts, tally) = receiver.matcher.finish();
         let mut report = Report::new(&tally, Timing::EndToEnd, budget);
         for class in Class::ALL {
@@ -126,6 +130,7 @@ impl Measurement {
             receiver_dropped,
             storm_sent,
             storm_received: receiver.storm_received,
+            activity,
         })
     }
 }

@@ -83,7 +83,7 @@ impl Stage {
     pub fn measure(&self, frames: &mut dyn Frames, storm: Option<Storm>) -> Result<Measurement> {
         let tx = Node::Publisher.port("eth0").open(PacketSocket::open_send_only)?;
         let rx = Node::Subscriber.port("eth0").open(Ring::open)?;
-        let measurement = Bench { tx: &tx, rx, budget: super::BUDGET, storm }.measure(frames)?;
+        let measurement = Bench { tx: &tx, rx, budget: super::BUDGET, storm, activity: None }.measure(frames)?;
         ensure!(!signals::stopping(), "interrupted");
         Ok(measurement)
     }
