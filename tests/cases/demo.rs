@@ -11,7 +11,16 @@ fn every_scene_plays_outside_the_checkout() {
     let lab = lab!();
     let mut demo = start(&lab, &mut baywall(&["demo"]));
     let finished = demo.wait_up_to(Duration::from_secs(300)).exited(0);
-    assert_mentions!(finished.stdout, "byte for byte", "goose.rate_limit", "link.replay", "4 ms");
+    let story = finished.stdout;
+    assert_mentions!(
+        story,
+        "byte for byte",
+        "goose.rate_limit",
+        "link.replayed",
+        "4 ms",
+        "reloads"
+    );
+    assert_mentions!(story, "not authorised", "DNPsec", "auth.replay", "serial.bad_tag");
     assert_nothing_is_left(&lab, &demo);
 }
 

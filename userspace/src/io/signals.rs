@@ -29,11 +29,11 @@ pub fn stopping() -> bool {
     STOPPING.load(Ordering::Relaxed)
 }
 
-/// Sends SIGTERM to a child, unless it has ended.
-pub fn terminate(child: &mut Child) -> io::Result<()> {
+/// Sends a signal to a child, unless it has ended.
+pub fn send(child: &mut Child, signal: libc::c_int) -> io::Result<()> {
     if child.try_wait()?.is_none() {
         // SAFETY: the call takes no pointer. The child is not reaped, so the id is still its own.
-        sys::check("kill", unsafe { libc::kill(child.id() as libc::pid_t, libc::SIGTERM) })?;
+        sys::check("kill", unsafe { libc::kill(child.id() as libc::pid_t, signal) })?;
     }
     Ok(())
 }

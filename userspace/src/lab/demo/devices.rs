@@ -4,7 +4,7 @@ use std::f64::consts::TAU;
 
 use baywall_common::{Nanos, SECOND};
 
-use super::stage::Setting;
+use super::stage::Rules;
 use crate::lab::bench::wall_clock;
 use crate::wire::goose::{self, Header};
 use crate::wire::mac::Mac;
@@ -38,15 +38,21 @@ pub struct Devices {
 
 impl Devices {
     /// Allows their three streams from bay1 to bay2, sealed on the link.
-    pub fn setting() -> Setting {
-        let rules = |from| [TRIP, ALARM, CURRENTS].map(|stream| stream.rule(from)).concat();
-        Setting { rules: ["inside", "outside"].map(rules), ..Setting::default() }
+    /// The trip's rule comes last, so that a scene can add keys to it.
+    pub fn rules() -> Rules {
+        let rules = |from| [ALARM, CURRENTS, TRIP].map(|stream| stream.rule(from)).concat();
+        ["inside", "outside"].map(rules)
     }
 
     /// The relay's next change of state. The last byte of the frame is the trip signal.
     pub fn trip(&mut self) -> Vec<u8> {
         self.st_num += 1;
-        TRIP.goose(self.st_num, self.st_num % 2 == 1)
+        TRIP.goose(self.st_num, self.st_num % 2 == 1, |_| {})
+    }
+
+    /// That, with a fault. The relay does not count it.
+    pub fn faulty_trip(&self, spoil: fn(&mut goose::Pdu<'_>)) -> Vec<u8> {
+        TRIP.goose(self.st_num + 1, true, spoil)
     }
 
     /// `count` changes of state, spread evenly over `duration`.
@@ -64,7 +70,7 @@ impl Devices {
     }
 
     pub fn alarm(&self) -> Vec<u8> {
-        ALARM.goose(1, true)
+        ALARM.goose(1, true, |_| {})
     }
 
     /// Three phases and neutral of current (in mA), then of voltage (in 10 mV), each with a
@@ -118,11 +124,11 @@ impl Stream {
         [&self.destination().0[..], &source, &TAG, &self.ethertype.to_be_bytes()].concat()
     }
 
-    fn goose(&self, st_num: u32, signal: bool) -> Vec<u8> {
+    fn goose(&self, st_num: u32, signal: bool, change: fn(&mut goose::Pdu<'_>)) -> Vec<u8> {
         let name = |kind| format!("BAY1IED{}/LLN0${kind}{}", self.device, self.name).into_bytes();
         let mut all_data = Vec::new();
         ber::write(&mut all_data, BOOLEAN, &[signal.into()]);
-        let pdu = goose::Pdu {
+        let mut pdu = goose::Pdu {
             header: Header::new(self.appid),
             gocb_ref: &name("GO$"),
             time_allowed_to_live: 60_000,
@@ -135,6 +141,7 @@ impl Stream {
             all_data: &all_data,
             ..goose::Pdu::default()
         };
+        change(&mut pdu);
         let mut frame = self.ethernet_header();
         pdu.write(&mut frame);
         frame

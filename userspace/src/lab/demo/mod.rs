@@ -1,6 +1,7 @@
 //! A small substation in network namespaces, and scenes that show what the appliances do there.
 
 mod devices;
+mod dnp3;
 mod network;
 mod process;
 mod scenes;
@@ -22,7 +23,7 @@ const OPENING: &str = "\
 Two baywall appliances guard a small substation, built in network namespaces:
 
     publisher --- [bay1] ===== link ===== [bay2] --- subscriber
-                                |
+    outstations                 |                         DNP3 master
                              intruder";
 
 /// Plays every scene, and stops at the first that goes wrong. It leaves nothing behind.

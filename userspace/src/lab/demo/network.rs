@@ -6,7 +6,8 @@
 //!                                   └ bridge ┘
 //! ```
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::net::Ipv4Addr;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -14,6 +15,11 @@ use anyhow::{Context, Result};
 use super::process::output;
 use crate::io::netns;
 use crate::lab::TestPort;
+
+/// The subscriber is also a DNP3 master, and the publisher two outstations.
+pub const MASTER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+pub const OUTSTATIONS: [Ipv4Addr; 2] =
+    [Ipv4Addr::new(198, 18, 0, 10), Ipv4Addr::new(198, 18, 0, 11)];
 
 /// Room for a full-size frame once it is sealed.
 const LINK_MTU: u32 = 1600;
@@ -48,6 +54,11 @@ impl Node {
         TestPort { namespace: Some(self.namespace()), interface: interface.to_owned() }
     }
 
+    /// Opens a socket in this node.
+    pub fn open<T: Send>(self, open: impl FnOnce() -> io::Result<T> + Send) -> Result<T> {
+        Ok(netns::within(&self.namespace(), open)??)
+    }
+
     /// Runs iproute2's `ip` in this node.
     pub fn ip(self, arguments: &str) -> Result<()> {
         ip(&format!("-n {} {arguments}", self.namespace()))
@@ -72,6 +83,10 @@ impl Network {
             wire(bay, "inside", host, "eth0", 1500)?;
             wire(bay, "outside", Node::Link, bay.name(), LINK_MTU)?;
             Node::Link.ip(&format!("link set {} master switch", bay.name()))?;
+        }
+        let hosts = OUTSTATIONS.map(|address| (Node::Publisher, address));
+        for (host, address) in hosts.into_iter().chain([(Node::Subscriber, MASTER)]) {
+            host.ip(&format!("address add {address}/24 dev eth0"))?;
         }
         Ok(network)
     }

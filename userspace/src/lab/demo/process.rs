@@ -47,6 +47,10 @@ impl Daemon {
         }
     }
 
+    pub fn hang_up(&mut self) -> io::Result<()> {
+        signals::send(&mut self.child, libc::SIGHUP)
+    }
+
     /// The last lines that it wrote, each behind its name.
     pub fn last_words(&self) -> String {
         let log = fs::read_to_string(&self.log).unwrap_or_default();
@@ -55,7 +59,7 @@ impl Daemon {
     }
 
     fn stop(&mut self) -> io::Result<()> {
-        signals::terminate(&mut self.child)?;
+        signals::send(&mut self.child, libc::SIGTERM)?;
         let start = Instant::now();
         while self.child.try_wait()?.is_none() && start.elapsed() < GRACE {
             sleep(Duration::from_millis(5));

@@ -1,10 +1,17 @@
-//! The scenes, one a file. Each calls [`Stage::set`] for its policy and addresses, then acts, and
-//! passes what it measured to [`check`](super::check).
+//! The scenes, one a file. Each calls [`Stage::set`] for its policies, then acts, and passes what
+//! it measured to [`check`](super::check).
 
+mod broadcast;
+mod dnpsec;
+mod firewall;
+mod flood;
 mod intruder;
 mod latency;
+mod reload;
 mod sealed;
+mod serial;
 mod storm;
+mod supervision;
 
 use anyhow::Result;
 
@@ -16,4 +23,16 @@ pub struct Scene {
 }
 
 /// In the order of play. The latency report stays last.
-pub const SCENES: &[Scene] = &[sealed::SCENE, storm::SCENE, intruder::SCENE, latency::SCENE];
+pub const SCENES: &[Scene] = &[
+    sealed::SCENE,
+    storm::SCENE,
+    intruder::SCENE,
+    supervision::SCENE,
+    reload::SCENE,
+    firewall::SCENE,
+    flood::SCENE,
+    dnpsec::SCENE,
+    broadcast::SCENE,
+    serial::SCENE,
+    latency::SCENE,
+];

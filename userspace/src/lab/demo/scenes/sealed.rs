@@ -9,16 +9,16 @@ use crate::io::packet::Ring;
 use crate::lab::demo::check;
 use crate::lab::demo::devices::Devices;
 use crate::lab::demo::network::Node;
-use crate::lab::demo::stage::Stage;
+use crate::lab::demo::stage::{Stage, measure};
 
 pub const SCENE: Scene =
     Scene { title: "Trips (GOOSE) and measurements (SV) cross the link sealed", play };
 
 fn play(stage: &mut Stage) -> Result<()> {
-    stage.set(Devices::setting())?;
+    stage.set(Devices::rules())?;
     let mut link = Node::Link.port("bay1").open(Ring::open)?;
     let frames = stage.devices.trips_and_samples(20, SECOND / 2);
-    let report = stage.measure(&mut frames.into_iter(), None)?.report;
+    let report = measure(frames, None)?.report;
 
     let [goose, sv] = [Class::Goose, Class::Sv].map(|class| &report.classes[class.name()]);
     check(

@@ -8,12 +8,12 @@ use crate::lab::bench::Storm;
 use crate::lab::demo::check;
 use crate::lab::demo::devices::Devices;
 use crate::lab::demo::network::Node;
-use crate::lab::demo::stage::Stage;
+use crate::lab::demo::stage::{Stage, measure};
 
 pub const SCENE: Scene = Scene { title: "Trips get through while a faulty device floods", play };
 
 fn play(stage: &mut Stage) -> Result<()> {
-    stage.set(Devices::setting())?;
+    stage.set(Devices::rules())?;
     let reason = Cause::from(Reason::GooseRate).name;
     let limited = |stage: &Stage| -> Result<u64> {
         Ok(stage.status(Node::Bay1)?.denied.get(reason).copied().unwrap_or(0))
@@ -21,7 +21,7 @@ fn play(stage: &mut Stage) -> Result<()> {
     let before = limited(stage)?;
     let storm = Storm { frame: stage.devices.alarm(), rate: 100_000, duration: 2 * SECOND };
     let trips = stage.devices.trips(50, SECOND);
-    let found = stage.measure(&mut trips.into_iter(), Some(storm))?;
+    let found = measure(trips, Some(storm))?;
 
     let (sent, passed, dropped) =
         (found.storm_sent, found.storm_received, limited(stage)? - before);
