@@ -107,8 +107,8 @@ impl Frames for Watched<'_> {
     }
 }
 
-/// Before the run, which may be long.
-fn check_writable(page: &Path, capture: &Path) -> anyhow::Result<()> {
+/// Checks the file of `--html` before the run, which may be long.
+pub(super) fn check_writable(page: &Path, capture: &Path) -> anyhow::Result<()> {
     let is_capture = fs::canonicalize(page)
         .is_ok_and(|page| fs::canonicalize(capture).is_ok_and(|capture| capture == page));
     ensure!(!is_capture, "{} is the capture", page.display());
