@@ -87,8 +87,10 @@ fn opendnp3_works_in_every_mode_and_only_gcm_hides_the_values() {
             let router = pair.b.outside.tap();
             let (mut master, mut outstation) = stations(&pair, &link);
 
-            outstation.raise("analog", &[(7, VALUE.into())]);
-            eventually_eq("the event", vec![(7, VALUE.into())], || master.events(32));
+            // Several, since a CRC may cut one in two.
+            let events = [7, 8, 9].map(|index| (index, f64::from(VALUE)));
+            outstation.raise("analog", &events);
+            eventually_eq("the events", events.to_vec(), || master.events(32));
             let points = master.poll().unwrap();
             assert!(
                 points.iter().any(|it| (it.group, it.index, it.value) == (30, 7, VALUE.into()))
