@@ -77,6 +77,11 @@ impl<'a> Bay<'a> {
                 subscribed.extend(catalogue.resolve(&ied.name, input, out));
             }
         }
+        if subscribed.iter().all(|id| ieds.contains(id.0)) {
+            out.warn(
+                "the SCL files show no subscription of the --inside IEDs, so no stream is let in",
+            );
+        }
         Ok(Bay { ieds, subscribed, ips })
     }
 

@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use super::Error;
 use crate::policy::text;
 
+/// Stands for a byte of a code page that is not decoded. The reader refuses a name that has one.
+pub(super) const UNKNOWN: char = '\u{1a}';
 /// Windows-1252 from 0x80 to 0x9f. Elsewhere it agrees with Unicode.
 const WINDOWS_1252: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
 /// Tools that declare Latin-1 write Windows-1252, which has letters where Latin-1 has controls.
@@ -27,6 +29,12 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
                 0x80..=0x9f => upper[usize::from(byte - 0x80)],
                 _ => char::from(byte),
             };
+            Ok(bytes.iter().map(character).collect())
+        }
+        // Descriptions are what such a file spells in its own script, and those are not read. No
+        // byte of a character in GBK, Shift JIS and their like looks like markup.
+        Some(name) if !name.to_ascii_lowercase().starts_with("utf") => {
+            let character = |&byte: &u8| if byte.is_ascii() { byte.into() } else { UNKNOWN };
             Ok(bytes.iter().map(character).collect())
         }
         _ => Err(Error {

@@ -8,6 +8,7 @@ use quick_xml::escape::{EscapeError, resolve_xml_entity};
 use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
+use super::encoding::UNKNOWN;
 use super::{
     AccessPoint, Address, Block, Device, Document, Error, Ied, Input, MAX_DEPTH, MAX_VALUE, Signal,
 };
@@ -99,8 +100,7 @@ impl Walk<'_> {
             Event::GeneralRef(entity) if wants_text => self.text.push_str(&resolve(&entity)?),
             _ => {}
         }
-        // The allowance is for indentation.
-        if self.text.len() > 2 * MAX_VALUE { Err(too_long()) } else { Ok(()) }
+        check(&self.text)
     }
 
     fn open(&mut self, tag: &BytesStart<'_>, at: usize) -> Step<()> {
@@ -313,9 +313,7 @@ fn attributes<const N: usize>(tag: &BytesStart<'_>, names: [&str; N]) -> Step<[O
     for attribute in tag.attributes().with_checks(false) {
         let attribute = attribute.map_err(malformed)?;
         let Some(index) = names.iter().position(|name| *name == attribute.key.0) else { continue };
-        if attribute.value.len() > MAX_VALUE {
-            return Err(too_long());
-        }
+        check(&attribute.value)?;
         values[index] = match attribute.normalized_value(XmlVersion::Implicit1_0) {
             Ok(value) => filled(&value),
             Err(quick_xml::Error::Escape(EscapeError::UnrecognizedEntity(_, name))) => {
@@ -346,8 +344,15 @@ fn unexpanded(entity: &str) -> String {
     format!("the entity &{}; is not expanded; write its value in its place", short(entity))
 }
 
-fn too_long() -> String {
-    format!("a name or address is longer than {MAX_VALUE} bytes, the limit")
+/// Of a value that is kept.
+fn check(value: &str) -> Step<()> {
+    if value.len() > MAX_VALUE {
+        return Err(format!("a name or address is longer than {MAX_VALUE} bytes, the limit"));
+    }
+    if value.contains(UNKNOWN) {
+        return Err("a name is not ASCII, and is in a code page; save the file as UTF-8".into());
+    }
+    Ok(())
 }
 
 /// Text from the file, fit for a terminal.

@@ -63,6 +63,15 @@ fn however_it_was_saved_it_reads_the_same() {
 }
 
 #[test]
+fn another_code_page_is_read_while_the_names_are_ascii() {
+    let bytes =
+        |text: &str| -> Vec<u8> { text.replace("UTF-8", "GBK").chars().map(|c| c as u8).collect() };
+    let plain_names = EXAMPLE.replace('é', "e");
+    assert_eq!(Document::parse(&bytes(&plain_names)), Ok(parse(&plain_names)));
+    assert!(refusal(bytes(EXAMPLE)).starts_with("line 28: a name is not ASCII"));
+}
+
+#[test]
 fn no_entity_is_expanded_or_fetched() {
     let laughs = (1..30).map(|n| format!("<!ENTITY e{n} '{}'>", format!("&e{};", n - 1).repeat(9)));
     let dtd = format!(

@@ -137,7 +137,7 @@ fn a_bay_keeps_what_it_publishes_and_subscribes_to() {
     let captured = [sent(16, 10001, 0x3001), goose_frame(&trip(1, 0))];
     let unit = from_files(&[EXAMPLE], &captured, &["Départ"]).unwrap();
     assert_eq!(unit.policy.streams.len(), 1);
-    assert_warns(&unit, &["is in no SCL file; --inside leaves it out"]);
+    assert_warns(&unit, &["show no subscription", "is in no SCL file; --inside leaves it out"]);
 }
 
 #[test]
