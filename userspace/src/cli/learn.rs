@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, progress};
 use crate::capture;
 use crate::learn::Learner;
 use crate::policy::Policy;
@@ -14,6 +14,8 @@ use crate::scl::{self, Document};
 
 /// Enough of a file to tell its format.
 const START: u64 = 4096;
+/// Between two moves of the progress bar.
+const PACKETS_PER_STEP: u64 = 4096;
 
 /// Print a policy that allows what captures or SCL files show, and no more
 #[derive(clap::Args)]
@@ -86,13 +88,18 @@ fn read(path: &Path, name: &str, learner: &mut Learner) -> Result<()> {
 
 fn read_capture(
     source: Box<dyn Read>,
-    _size: Option<u64>,
+    size: Option<u64>,
     name: &str,
     learner: &mut Learner,
 ) -> Result<()> {
     let mut reader = capture::Reader::new(source)?;
+    let (bar, mut packets) = (progress::bytes(size), 0u64);
     while let Some(packet) = reader.next()? {
         learner.add_packet(&packet);
+        packets += 1;
+        if packets.is_multiple_of(PACKETS_PER_STEP) {
+            bar.set_position(reader.progress().0);
+        }
     }
     learner.end_capture(name, &reader.warnings());
     Ok(())
