@@ -38,6 +38,14 @@ impl<'a> Bay<'a> {
         let ieds: BTreeSet<&str> = names.iter().map(String::as_str).collect();
         check_names(files, &ieds)?;
         let documents = || files.iter().map(|(_, document)| document);
+        let own = documents().flat_map(|document| &document.ieds);
+        let own = own.filter(|ied| ieds.contains(ied.name.as_str()));
+        // "@" is the IED itself.
+        let inputs: Vec<_> = own
+            .flat_map(|ied| ied.inputs.iter().map(move |input| (&ied.name, input)))
+            .filter(|(_, input)| input.ied != "@" && !ieds.contains(input.ied.as_str()))
+            .collect();
+        let publishers: HashSet<&str> = inputs.iter().map(|(_, input)| &*input.ied).collect();
         let mut subscribed = HashSet::new();
         let mut catalogues = HashMap::<&str, Catalogue>::new();
         for document in documents() {
@@ -51,6 +59,7 @@ impl<'a> Bay<'a> {
                 let Some(name) = block.data_set.as_deref() else { continue };
                 catalogue.senders.entry((id.1, name)).or_default().insert((id, block.kind));
                 if let Some(signals) = device.data_sets.get(name)
+                    && publishers.contains(id.0)
                     && indexed.insert((id.0, id.1, name))
                 {
                     catalogue.index((id.1, name), signals);
@@ -69,13 +78,9 @@ impl<'a> Bay<'a> {
             }
         }
         let nothing = Catalogue::default();
-        for ied in documents().flat_map(|document| &document.ieds) {
-            let inputs = ied.inputs.iter().filter(|_| ieds.contains(ied.name.as_str()));
-            // "@" is the IED itself.
-            for input in inputs.filter(|input| input.ied != "@" && !ieds.contains(&*input.ied)) {
-                let catalogue = catalogues.get(input.ied.as_str()).unwrap_or(&nothing);
-                subscribed.extend(catalogue.resolve(&ied.name, input, out));
-            }
+        for (subscriber, input) in inputs {
+            let catalogue = catalogues.get(input.ied.as_str()).unwrap_or(&nothing);
+            subscribed.extend(catalogue.resolve(subscriber, input, out));
         }
         if subscribed.iter().all(|id| ieds.contains(id.0)) {
             out.warn(

@@ -5,7 +5,7 @@ const MAX: u32 = u32::MAX;
 
 #[test]
 fn each_break_in_the_numbers_has_its_alert() {
-    let cases: [(&[(u32, u32)], &[&str]); 12] = [
+    let cases: [(&[_], &[&str]); 12] = [
         (&[(7, 3), (7, 4), (8, 0), (8, 1), (9, 1), (9, 2)], &[]),
         (&[(7, MAX), (7, 0), (7, 1)], &[]),
         (&[(7, MAX), (7, 1), (7, 2)], &[]),
@@ -77,7 +77,8 @@ fn the_time_to_live_runs_out_once_whether_or_not_a_poll_comes_first() {
 
 #[test]
 fn a_flag_that_stays_set_is_raised_once_a_minute() {
-    let cases: [(fn(Pdu) -> Vec<u8>, _); 3] = [
+    type Flag = fn(Pdu) -> Vec<u8>;
+    let cases: [(Flag, _); 3] = [
         (|pdu| goose_frame(&Pdu { test: true, ..pdu }), "goose.test"),
         (|pdu| simulated(goose_frame(&pdu)), "goose.test"),
         (|pdu| goose_frame(&Pdu { nds_com: true, ..pdu }), "goose.needs_commissioning"),
