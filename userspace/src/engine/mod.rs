@@ -7,6 +7,8 @@ mod limits;
 mod rules;
 pub mod services;
 pub mod tables;
+#[cfg(test)]
+mod tests;
 
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 

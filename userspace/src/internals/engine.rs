@@ -4,13 +4,13 @@ use std::io::Cursor;
 use std::path::Path;
 
 use baywall_common::decide::Arrival;
-use baywall_common::{Cause, MILLISECOND, Port, SECOND};
+use baywall_common::{MILLISECOND, Port, SECOND};
 
-use super::frames::{self, POLICY, goose, policy, tagged};
+use super::frames::{self, POLICY, Wire, goose, policy, tagged};
 use super::{Area, Benchmark, FuzzTarget};
 use crate::capture::{Reader, Writer};
 use crate::engine::tables::Compiled;
-use crate::engine::{Engine, Role, Rules, Shared, Sink};
+use crate::engine::{Engine, Role, Rules, Shared};
 use crate::io::kernel::Kernel;
 use crate::io::secrets::OsEntropy;
 use crate::policy::Policy;
@@ -29,22 +29,6 @@ pub const AREA: Area = Area {
         FuzzTarget { name: "policy", run: fuzz_policy, seeds: policies },
     ],
 };
-
-/// Keeps the last frame that left.
-pub struct Wire(pub Vec<u8>);
-
-impl Sink for Wire {
-    fn send(
-        &mut self,
-        _: Port,
-        write: impl FnOnce(&mut [u8]) -> Result<usize, Cause>,
-    ) -> Result<(), Cause> {
-        self.0.resize(2048, 0);
-        let length = write(&mut self.0).inspect_err(|_| self.0.clear())?;
-        self.0.truncate(length);
-        Ok(())
-    }
-}
 
 fn kernel_path() -> Vec<String> {
     let mut lines = Vec::new();
@@ -70,7 +54,7 @@ fn kernel_path() -> Vec<String> {
             let figures = cases.map(|(name, stream)| {
                 let mut runs = [(); 9].map(|()| {
                     kernel
-                        .test_run(Port::Inside, &goose(stream, "trip"), 200_000)
+                        .test_run(Port::Inside, &goose(stream, "trip", 0), 200_000)
                         .map(|run| run.1)
                         .ok()
                 });
@@ -152,9 +136,9 @@ fn sample_frames() -> Vec<Vec<u8>> {
     // A class 0 read from master 1 to outstation 10.
     let read = hex::decode("05640bc40a000100acd1c0c0013c0106ff50").expect("it is hex");
     vec![
-        goose(4, "one"),
-        tagged(&[0x81, 0, 0x80, 10], &goose(5, "any")),
-        frames::sv(2, "unit"),
+        goose(4, "one", 0),
+        tagged(&[0x81, 0, 0x80, 10], &goose(5, "any", 0)),
+        frames::sv(2, "unit", 0),
         frames::ethernet([0xff; 6], 0x0806, &[0; 28]),
         frames::ip("198.18.0.1:5000", "198.18.0.2:20001", None),
         frames::ip("198.18.0.1:5000", "198.18.0.3:102", None),

@@ -4,8 +4,10 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use baywall_common::frame::ethertype;
+use baywall_common::{Cause, Port};
 use etherparse::PacketBuilder;
 
+use crate::engine::Sink;
 use crate::policy::Policy;
 use crate::wire::{goose, sv};
 
@@ -45,6 +47,23 @@ transport = 'udp'
 allow = [{ functions = ['read', 'response'] }]
 ";
 
+/// Keeps the last frame that left.
+#[derive(Default)]
+pub struct Wire(pub Vec<u8>);
+
+impl Sink for Wire {
+    fn send(
+        &mut self,
+        _: Port,
+        write: impl FnOnce(&mut [u8]) -> Result<usize, Cause>,
+    ) -> Result<(), Cause> {
+        self.0.resize(2048, 0);
+        let length = write(&mut self.0).inspect_err(|_| self.0.clear())?;
+        self.0.truncate(length);
+        Ok(())
+    }
+}
+
 pub fn policy(text: &str) -> Policy {
     Policy::parse(text.as_bytes(), Path::new("policy.toml")).expect("the policy is valid")
 }
@@ -53,7 +72,7 @@ pub fn ethernet(destination: [u8; 6], ethertype: u16, payload: &[u8]) -> Vec<u8>
     [&destination[..], &PUBLISHER, &ethertype.to_be_bytes(), payload].concat()
 }
 
-pub fn goose(stream: u16, reference: &str) -> Vec<u8> {
+pub fn goose(stream: u16, reference: &str, number: u16) -> Vec<u8> {
     let [high, low] = stream.to_be_bytes();
     let mut frame = ethernet([1, 0x0c, 0xcd, 1, high, low], ethertype::GOOSE, &[]);
     let pdu = goose::Pdu {
@@ -62,6 +81,7 @@ pub fn goose(stream: u16, reference: &str) -> Vec<u8> {
         time_allowed_to_live: 2000,
         dat_set: b"PROT/LLN0$Trips",
         st_num: 1,
+        sq_num: number.into(),
         entries: 1,
         all_data: &[0x83, 1, 1],
         ..Default::default()
@@ -70,10 +90,15 @@ pub fn goose(stream: u16, reference: &str) -> Vec<u8> {
     frame
 }
 
-pub fn sv(stream: u8, id: &str) -> Vec<u8> {
+pub fn sv(stream: u8, id: &str, number: u16) -> Vec<u8> {
     let mut frame = ethernet([1, 0x0c, 0xcd, 4, 0, stream], ethertype::SV, &[]);
-    let asdu =
-        sv::Asdu { sv_id: id.as_bytes(), smp_synch: 2, data: &[0; 64], ..Default::default() };
+    let asdu = sv::Asdu {
+        sv_id: id.as_bytes(),
+        smp_cnt: number,
+        smp_synch: 2,
+        data: &[0; 64],
+        ..Default::default()
+    };
     sv::write(goose::Header::new(stream.into()), &[asdu], &mut frame);
     frame
 }

@@ -1,5 +1,7 @@
 //! The kernel's interfaces. All of userspace's `unsafe` is here.
 
+#[cfg(test)]
+pub mod allocations;
 #[cfg(any(test, feature = "internals"))]
 pub mod bare;
 pub mod ethtool;

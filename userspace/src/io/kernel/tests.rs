@@ -48,7 +48,7 @@ fn run(kernel: &mut Kernel, port: Port, frame: &[u8]) -> (Class, &'static str) {
 
 #[rustfmt::skip]
 fn table() -> Vec<(Port, Vec<u8>, Class, &'static str)> {
-    let (trip, all) = (goose(1, "any"), [0xff; 6]);
+    let (trip, all) = (goose(1, "any", 0), [0xff; 6]);
     let sealed = |name| ethernet(all, 0x88e5, &[&[0x20, 0, 0, 0, 0, 1][..], &address_of(name).0, &[0; 70]].concat());
     let keys = |to| [&address_of(to).0[..], &address_of("b").0, &[0x88, 0xb5, 1, 1], &[0; 44]].concat();
     let mut fragment = ip("198.18.0.1:5000", "198.18.0.2:20001", None);
@@ -60,20 +60,20 @@ fn table() -> Vec<(Port, Vec<u8>, Class, &'static str)> {
         (Inside, tagged(&VLAN_10.repeat(3), &trip), Class::Other, "frame.too_many_tags"),
         (Inside, tagged(&VLAN_10, &trip)[..16].to_vec(), Class::Other, "frame.short"),
         (Inside, trip[..40].to_vec(), Class::Goose, "goose.malformed"),
-        (Inside, goose(9, "any"), Class::Goose, "goose.unknown_stream"),
-        (Inside, goose(2, "any"), Class::Goose, "goose.wrong_source"),
-        (Inside, goose(3, "any"), Class::Goose, "goose.wrong_vlan"),
-        (Inside, tagged(&VLAN_10, &goose(3, "any")), Class::Goose, ""),
-        (Outside, tagged(&VLAN_10, &goose(3, "any")), Class::Goose, "goose.wrong_port"),
-        (Outside, goose(4, "one"), Class::Goose, HANDED_UP),
-        (Outside, goose(4, "two"), Class::Goose, "goose.wrong_port"),
-        (Outside, goose(4, "three"), Class::Goose, "goose.wrong_reference"),
-        (Inside, goose(5, "any"), Class::Goose, HANDED_UP),
-        (Outside, goose(5, "any"), Class::Goose, "link.unprotected"),
-        (Inside, sv(1, "any"), Class::Sv, ""),
-        (Inside, sv(2, "unit"), Class::Sv, HANDED_UP),
-        (Inside, sv(2, "other"), Class::Sv, "sv.wrong_id"),
-        (Inside, sv(3, "any"), Class::Sv, "sv.unknown_stream"),
+        (Inside, goose(9, "any", 0), Class::Goose, "goose.unknown_stream"),
+        (Inside, goose(2, "any", 0), Class::Goose, "goose.wrong_source"),
+        (Inside, goose(3, "any", 0), Class::Goose, "goose.wrong_vlan"),
+        (Inside, tagged(&VLAN_10, &goose(3, "any", 0)), Class::Goose, ""),
+        (Outside, tagged(&VLAN_10, &goose(3, "any", 0)), Class::Goose, "goose.wrong_port"),
+        (Outside, goose(4, "one", 0), Class::Goose, HANDED_UP),
+        (Outside, goose(4, "two", 0), Class::Goose, "goose.wrong_port"),
+        (Outside, goose(4, "three", 0), Class::Goose, "goose.wrong_reference"),
+        (Inside, goose(5, "any", 0), Class::Goose, HANDED_UP),
+        (Outside, goose(5, "any", 0), Class::Goose, "link.unprotected"),
+        (Inside, sv(1, "any", 0), Class::Sv, ""),
+        (Inside, sv(2, "unit", 0), Class::Sv, HANDED_UP),
+        (Inside, sv(2, "other", 0), Class::Sv, "sv.wrong_id"),
+        (Inside, sv(3, "any", 0), Class::Sv, "sv.unknown_stream"),
         (Outside, sealed("b"), Class::Sealed, HANDED_UP),
         (Outside, sealed("c"), Class::Sealed, "link.unknown_sender"),
         (Inside, sealed("b"), Class::Sealed, "other.denied"),
@@ -149,7 +149,7 @@ fn a_prepared_policy_holds_only_once_committed_and_leaves_no_old_rule_behind() {
     let Some(mut kernel) = load(&with(1)) else { return };
     let allowed = |kernel: &mut Kernel| {
         (1..5)
-            .filter(|&stream| run(kernel, Inside, &goose(stream, "any")).1.is_empty())
+            .filter(|&stream| run(kernel, Inside, &goose(stream, "any", 0)).1.is_empty())
             .collect::<Vec<_>>()
     };
     for stream in 2..5 {
