@@ -133,10 +133,11 @@ fn promtool_accepts_the_metrics_and_the_alert_rules() {
         r#"baywall_peer_ready{peer="a \"quoted\" peer"} 0"#,
     );
     let file = lab.folder.write("metrics.txt", page);
-    Command::new("sh").args(["-c", "promtool check metrics < \"$0\"", &file]).succeed();
+    let promtool = std::env::var("BAYWALL_PROMTOOL").unwrap_or("promtool".into());
+    Command::new("sh").args(["-c", r#""$0" check metrics < "$1""#, &promtool, &file]).succeed();
 
     let rules = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/alerts.yml");
-    Command::new("promtool").args(["check", "rules", rules]).succeed();
+    Command::new(promtool).args(["check", "rules", rules]).succeed();
     let text = fs::read_to_string(rules).unwrap();
     for name in text
         .split(|c: char| !c.is_alphanumeric() && c != '_')

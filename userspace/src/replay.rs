@@ -22,12 +22,13 @@ const MOST_TIMERS: usize = 1000;
 const EXAMPLES: usize = 5;
 
 pub struct Replay {
+    /// The time of the latest frame.
+    pub now: Nanos,
     engine: Engine,
     shared: Arc<Shared>,
     arrival: Arrival,
     budget: Nanos,
     has_peers: bool,
-    now: Nanos,
     /// The capture's time and ours at the first frame of this round, and the frames since.
     round: Option<(Nanos, Nanos, u64)>,
     /// As it stood before the end of the last round closed everything.

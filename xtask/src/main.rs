@@ -2,6 +2,8 @@
 
 mod bench;
 mod ebpf;
+mod fuzz;
+mod package;
 mod setup;
 mod shell;
 mod test;
@@ -19,6 +21,10 @@ usage: cargo xtask COMMAND
   test               run every lint, check and test
   test FILTER...     run only the tests that match
   bench [ROW...]     measure baywall beside its peers; --help lists the rows and options
+  soak [SECONDS]     run mixed traffic and floods through a release build, for ten minutes
+  fuzz [TARGET...]   fuzz each target for --seconds N (300), with --jobs N at once
+  deb                build a Debian package
+  check-install      try that package, and `cargo install --git`, outside the checkout
   build-ebpf         rebuild userspace/bpf/baywall.o from ebpf/ and common/
   check-ebpf         fail if that object is stale
 ";
@@ -31,6 +37,11 @@ fn main() -> ExitCode {
         ["demo", rest @ ..] => demo(rest),
         ["test", filters @ ..] => test::run(filters),
         ["bench", rest @ ..] => bench::run(rest),
+        ["soak"] => test::soak("600"),
+        ["soak", seconds] => test::soak(seconds),
+        ["fuzz", rest @ ..] => fuzz::run(rest),
+        ["deb"] => package::deb().map(|package| println!("{}", package.display())),
+        ["check-install"] => package::check_install(),
         ["build-ebpf"] => ebpf::update(),
         ["check-ebpf"] => ebpf::check(),
         ["help" | "--help" | "-h"] => {

@@ -10,7 +10,7 @@ pub const DEMO_PACKAGES: &[&str] = &["gcc", "libc6-dev", "iproute2", "ethtool"];
 
 /// What the tests need besides the demo's packages.
 pub const TEST_PACKAGES: &[&str] = &[
-    "chromium", // to open the HTML reports
+    "chromium",    // to open the HTML reports
     "libpcap-dev", // the tests' own reader of captures
     "python3",
     "python3-venv",
@@ -115,6 +115,29 @@ pub fn python() -> Result<PathBuf> {
         shell::write_file(&installed, &requirements)?;
     }
     Ok(python)
+}
+
+/// Returns promtool. Installing Debian's package would start a server, so it is only unpacked.
+pub fn promtool() -> Result<PathBuf> {
+    let folder = shell::target_dir().join("prometheus");
+    let ours = folder.join("usr/bin/promtool");
+    let works = |tool: &&Path| command(tool).arg("--version").read().is_ok();
+    if let Some(tool) = [Path::new("promtool"), &ours].into_iter().find(works) {
+        return Ok(tool.to_owned());
+    }
+    say(&format!("unpacking Debian's prometheus package in {}", folder.display()));
+    fs::create_dir_all(&folder)?;
+    let download =
+        || command("apt-get").args(["download", "prometheus"]).current_dir(&folder).run();
+    download()
+        .or_else(|_| shell::as_root("apt-get")?.arg("update").run().and_then(|()| download()))?;
+    for entry in fs::read_dir(&folder)? {
+        let path = entry?.path();
+        if path.extension().is_some_and(|extension| extension == "deb") {
+            command("dpkg-deb").arg("--extract").arg(&path).arg(&folder).run()?;
+        }
+    }
+    Ok(ours)
 }
 
 fn is_installed(package: &str) -> bool {

@@ -1,6 +1,7 @@
 //! `cargo xtask test`: all that CI runs.
 
 use std::path::Path;
+use std::process::Command;
 
 use crate::shell::{self, Result, Run, cargo, command};
 use crate::{ebpf, setup};
@@ -14,6 +15,14 @@ pub fn run(filters: &[&str]) -> Result {
         ebpf::check()?;
     }
     run_tests(&python, filters)
+}
+
+pub fn soak(seconds: &str) -> Result {
+    setup::apt(&[setup::DEMO_PACKAGES, setup::TEST_PACKAGES].concat())?;
+    cargo().args(["build", "--release", "--locked", "--package", "baywall"]).run()?;
+    let mut test = cargo_test("release")?;
+    test.args(["--package", "baywall-tests", "--test", "cases", "soak::", "--", "--nocapture"]);
+    test.env("BAYWALL_SOAK_SECONDS", seconds).run()
 }
 
 fn lint(python: &Path) -> Result {
@@ -32,12 +41,19 @@ fn lint(python: &Path) -> Result {
 fn run_tests(python: &Path, filters: &[&str]) -> Result {
     // `cargo test` alone would not build the binary that the black-box tests run.
     cargo().args(["build", "--workspace", "--all-targets", "--locked"]).run()?;
+    let mut test = cargo_test("debug")?;
+    test.args(["--workspace", "--no-fail-fast", "--"]).args(filters);
+    test.env("BAYWALL_PYTHON", python).env("BAYWALL_PROMTOOL", setup::promtool()?).run()
+}
+
+/// `profile` is that of the binary under test.
+fn cargo_test(profile: &str) -> Result<Command> {
     let mut test = cargo();
-    test.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
+    test.args(["test", "--locked"])
+        .env("BAYWALL", shell::target_dir().join(profile).join("baywall"));
     if !shell::is_root()? {
         // Only the test programs get root, so the build's files stay the user's.
         test.args(["--config", "target.'cfg(unix)'.runner=['sudo', '--preserve-env']"]);
     }
-    test.env("BAYWALL", shell::target_dir().join("debug/baywall")).env("BAYWALL_PYTHON", python);
-    test.arg("--").args(filters).run()
+    Ok(test)
 }

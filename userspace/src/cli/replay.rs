@@ -11,6 +11,7 @@ use crate::capture::Reader;
 use crate::engine::Role;
 use crate::policy::Policy;
 use crate::replay::Replay;
+use crate::report::html::Activity;
 
 /// Run a capture through the engine, on the capture's clock
 #[derive(clap::Args)]
@@ -23,6 +24,9 @@ pub struct Args {
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
+    /// Also write the report as a self-contained page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
     /// Run the capture N times
     #[arg(long = "loop", value_name = "N", default_value_t = 1)]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
@@ -62,19 +66,29 @@ pub fn run(args: Args) -> Outcome {
         None => Arrival::Unknown,
     };
     let mut replay = Replay::new(policy, role, arrival);
-    play(&args, &mut replay)
+    let mut activity = args.html.is_some().then(Activity::default);
+    play(&args, &mut replay, activity.as_mut())
         .with_context(|| args.capture.display().to_string())
         .map_err(Failure::Input)?;
 
     let report = replay.report();
     super::print_report(&report, args.json)?;
+    if let Some((path, activity)) = args.html.as_ref().zip(activity) {
+        let page =
+            report.html(&args.capture.file_name().unwrap_or_default().to_string_lossy(), &activity);
+        std::fs::write(path, page).with_context(|| format!("cannot write {}", path.display()))?;
+    }
     match report.denied.values().sum::<u64>() {
         denied @ 1.. if args.strict => Err(anyhow!("{denied} denied").into()),
         _ => Ok(()),
     }
 }
 
-fn play(args: &Args, replay: &mut Replay) -> anyhow::Result<()> {
+fn play(
+    args: &Args,
+    replay: &mut Replay,
+    mut activity: Option<&mut Activity>,
+) -> anyhow::Result<()> {
     let mut bar = None;
     for round in 0..args.loops {
         let mut reader = Reader::open(&args.capture)?;
@@ -84,7 +98,10 @@ fn play(args: &Args, replay: &mut Replay) -> anyhow::Result<()> {
         });
         let mut packets = 0u64;
         while let Some(packet) = reader.next()? {
-            replay.play(&packet);
+            let verdict = replay.play(&packet);
+            if let Some(activity) = &mut activity {
+                activity.count(replay.now, packet.frame, verdict.class, verdict.denial.is_none());
+            }
             packets += 1;
             if packets.is_multiple_of(4096) {
                 bar.set_position(size.unwrap_or(0).saturating_mul(round) + reader.progress().0);
