@@ -60,6 +60,11 @@ pub fn run(args: Args) -> Outcome {
     {
         return Err(Failure::Input(anyhow!("--loop reads the capture again, so it needs a file")));
     }
+    if let Some(page) = &args.html {
+        super::bench::check_writable(page, &args.capture)
+            .context("--html")
+            .map_err(Failure::Input)?;
+    }
     let arrival = match args.port {
         Some(Side::Inside) => Arrival::On(Port::Inside),
         Some(Side::Outside) => Arrival::On(Port::Outside),
@@ -74,8 +79,7 @@ pub fn run(args: Args) -> Outcome {
     let report = replay.report();
     super::print_report(&report, args.json)?;
     if let Some((path, activity)) = args.html.as_ref().zip(activity) {
-        let page =
-            report.html(&args.capture.file_name().unwrap_or_default().to_string_lossy(), &activity);
+        let page = report.html(&format!("replay {}", args.capture.display()), &activity);
         std::fs::write(path, page).with_context(|| format!("cannot write {}", path.display()))?;
     }
     match report.denied.values().sum::<u64>() {
