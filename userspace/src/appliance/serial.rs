@@ -60,7 +60,6 @@ struct Worker {
 }
 
 struct Port {
-    side: Side,
     path: PathBuf,
     line: Line,
     tty: Option<Tty>,
@@ -141,7 +140,7 @@ impl Worker {
     fn new(end: End, plan: &Plan, mode: Mode, journal: &Journal) -> Worker {
         let ports = Side::BOTH.map(|side| {
             let (path, line) = plan.ttys[side as usize].clone();
-            Port { side, path, line, tty: None, problem: None, next_try: 0 }
+            Port { path, line, tty: None, problem: None, next_try: 0 }
         });
         let (name, journal) = (plan.identity.line.clone(), journal.clone());
         let (record, shared) = Default::default();
