@@ -113,8 +113,10 @@ fn check([to_master, to_outstation]: &Sent) {
             let allowed = match (apdu.function, objects.group) {
                 (_, 120) | (129 | 130, 51) | (20 | 21, 60) => continue,
                 (129 | 130, 1 | 2 | 30) => 0..=3,
-                (3..=5 | 129, 12) if objects.variation == 2 => continue,
-                (3..=5 | 129, 12 | 41) => 3..=3,
+                // A refusal echoes the controls that were denied.
+                (129, 12 | 41) => continue,
+                (3..=5, 12) if objects.variation == 2 => continue,
+                (3..=5, 12 | 41) => 3..=3,
                 (2, 80) => 7..=7,
                 other => panic!("{other:?} passed"),
             };
@@ -140,4 +142,23 @@ fn fragment_seeds() -> Vec<Vec<u8>> {
 fn stream_seeds() -> Vec<Vec<u8>> {
     let seeds = ["c000 f304 40c0013c d303 810106 0000 0000", "c406 c0c0013c0106 8e03 056400 4900"];
     seeds.map(bytes).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fuzz_targets_hold_for_changed_seeds() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for target in AREA.fuzz_targets {
+            for mut input in (target.seeds)().into_iter().cycle().take(500) {
+                for _ in 0..rng.u8(0..4) {
+                    let at = rng.usize(..input.len());
+                    input[at] = if rng.bool() { rng.u8(..) } else { input[at] ^ 1 << rng.u8(0..8) };
+                }
+                (target.run)(&input);
+            }
+        }
+    }
 }
