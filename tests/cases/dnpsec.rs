@@ -247,3 +247,51 @@ fn replay_judges_plain_and_gmac_captures_and_says_that_gcm_is_closed_to_it() {
         }
     }
 }
+
+#[test]
+fn the_event_limiter_and_authentication_work_on_the_plain_side() {
+    for link in [Link::tcp(MASTER, OUTSTATION), Link::udp(MASTER, OUTSTATION)] {
+        let lab = lab!();
+        let pair = routed(&lab);
+        let rules =
+            format!("{}protect = 'gcm'\nauthenticate = 'challenge'\n{ALLOW}", link.table("rtu"));
+        let limiter =
+            format!("[[aggregator]]\nip = '{MASTER}'\nbuffer = 10\ndrained_every = '500ms'");
+        let [a, b] = pair.start_each(&format!("{rules}{limiter}"), &rules);
+        let (mut master, mut outstation) = stations(&pair, &link);
+
+        let events = Vec::from_iter((1..=30).map(|value| (value % 10, f64::from(value))));
+        outstation.raise("analog", &events);
+        eventually_eq("the events", events, || master.events(32));
+        assert!(a.count("/event_sources/0/delayed") > 0);
+        let before = b.count("/authentication/0/requests");
+        assert_eq!(master.direct_operate(3, Control::Latch(true)), "SUCCESS");
+        assert_eq!(b.count("/authentication/0/requests"), before + 1);
+    }
+}
+
+#[test]
+fn an_authenticated_udp_broadcast_crosses_beside_the_tunnel() {
+    let lab = lab!();
+    let pair = lab.pair();
+    pair.a.inside.add_address(&format!("{MASTER}/15"));
+    pair.b.inside.add_address(&format!("{OUTSTATION}/15"));
+    let table = Link::udp(MASTER, OUTSTATION).table("rtu");
+    let appliances =
+        pair.start(&format!("{table}protect = 'gcm'\nbroadcast = 'sab'\n[[dnp3.allow]]"));
+    let [master, outstation] = [(&pair.a, MASTER), (&pair.b, "0.0.0.0")]
+        .map(|(bay, ip)| bay.inside.namespace.enter(|| UdpSocket::bind((ip, 20_000))).unwrap());
+    master.set_broadcast(true).unwrap();
+    outstation.set_read_timeout(Some(PATIENCE)).unwrap();
+
+    let mut arrived = [0; 300];
+    master.send_to(&raw::request(READ), (OUTSTATION, 20_000)).unwrap();
+    outstation.recv(&mut arrived).expect("the poll comes");
+    for freeze in ["c0 08 140006", "c1 08 140006"] {
+        let datagram = raw::fragment(raw::FROM_MASTER, 1, 0xffff, &raw::hex(freeze));
+        master.send_to(&datagram, "255.255.255.255:20000").unwrap();
+        let len = outstation.recv(&mut arrived).expect("the broadcast comes");
+        assert_eq!(raw::read_fragment(&mut &arrived[..len]), raw::hex(freeze));
+    }
+    appliances.iter().for_each(|appliance| appliance.await_denied(&[]));
+}

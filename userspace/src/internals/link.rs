@@ -1,11 +1,13 @@
 //! Benchmarks and fuzz targets of sealing and key agreement.
 
+use std::hint::black_box;
 use std::sync::Arc;
+use std::time::Instant;
 
 use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
 use baywall_common::{MILLISECOND, SECOND};
 
-use super::{Area, Benchmark, FuzzTarget, time};
+use super::{Area, Benchmark, FuzzTarget};
 use crate::dnpsec::testing::{MASTER_SIDE, OUTSTATION_SIDE, Pair, link_frame};
 use crate::keys::testing::{Seeded, peer_keys, rewrite_heartbeat};
 use crate::keys::{Group, Output, SharedKey};
@@ -28,7 +30,7 @@ fn seal_and_open() -> Vec<String> {
     const PAYLOAD: usize = 1152;
     let (cipher, mut buffer) = (Aes128Gcm::new(&[7; 16].into()), [0x5a; PAYLOAD]);
     let mut bare = || {
-        let (nonce, clear) = (&[1; 12].into(), std::hint::black_box(&[2; 26]));
+        let (nonce, clear) = (&[1; 12].into(), black_box(&[2; 26]));
         let tag = cipher.encrypt_inout_detached(nonce, clear, (&mut buffer[..]).into());
         let tag = tag.expect("it seals");
         cipher
@@ -36,27 +38,42 @@ fn seal_and_open() -> Vec<String> {
             .expect("it opens")
     };
     let (frame, mut sealed, mut opened) = ([0x5a; 12 + PAYLOAD], [0; 2048], [0; 2048]);
-    let mut lines = Vec::new();
-    for (name, key_len, protect) in [
+    let cases = [
         ("GCM-AES-128", 16, Protect::Gcm),
         ("GMAC-AES-128", 16, Protect::Gmac),
         ("GCM-AES-256", 32, Protect::Gcm),
-    ] {
-        let keyring = keyring(key_len);
-        let ours = time(|| {
-            let len = keyring.seal(&frame, protect, &mut sealed).expect("it seals");
-            keyring.open(&sealed[..len], 12, 0, &mut opened).expect("it opens")
-        });
-        lines.push(format!("seal and open {PAYLOAD} bytes, {name}: {ours:.0} ns"));
-        if lines.len() == 1 {
-            let bare = time(&mut bare);
-            lines.push(format!(
-                "the bare cipher, with 26 bytes of associated data: {bare:.0} ns; ratio {:.2}",
-                ours / bare
-            ));
+    ];
+    let keyrings = cases.map(|(_, key_len, _)| keyring(key_len));
+    // Short rounds in turn, so that other work on the machine cannot tilt the ratio.
+    let mut rounds = [const { Vec::new() }; 4];
+    for _ in 0..1001 {
+        for ((keyring, (_, _, protect)), rounds) in keyrings.iter().zip(cases).zip(&mut rounds) {
+            rounds.push(round(|| {
+                let len = keyring.seal(&frame, protect, &mut sealed).expect("it seals");
+                black_box(keyring.open(&sealed[..len], 12, 0, &mut opened).expect("it opens"));
+            }));
         }
+        rounds[3].push(round(&mut bare));
     }
+    let [medians @ .., bare] = rounds.map(|mut rounds| *rounds.select_nth_unstable(500).1);
+    let ratio = medians[0] as f64 / bare as f64;
+    let results = cases.into_iter().zip(medians);
+    let mut lines = Vec::from_iter(
+        results
+            .map(|((name, ..), time)| format!("seal and open {PAYLOAD} bytes, {name}: {time} ns")),
+    );
+    lines.insert(
+        1,
+        format!("the bare cipher, with 26 bytes of associated data: {bare} ns; ratio {ratio:.2}"),
+    );
     lines
+}
+
+/// The nanoseconds that one call takes.
+fn round(mut work: impl FnMut()) -> u128 {
+    let start = Instant::now();
+    (0..100).for_each(|_| work());
+    start.elapsed().as_nanos() / 100
 }
 
 /// It opens what it seals.
