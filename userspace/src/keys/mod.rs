@@ -17,7 +17,7 @@ pub mod testing;
 mod tests;
 
 pub use crypto::Entropy;
-pub use group::{Group, Note, Output, PeerState, PeerStatus};
+pub use group::{Group, Output, PeerStatus};
 pub use shared::{PeerKeys, SharedKey};
 
 baywall_common::reasons! {

@@ -21,7 +21,7 @@ use baywall_common::{Cause, Nanos, Reason as Fast};
 use self::frame::KeyFrame;
 use self::own::OwnKeys;
 use self::peer::{HEARTBEAT_EVERY, Peer};
-pub use self::status::{PeerState, PeerStatus};
+pub use self::status::PeerStatus;
 use super::{Entropy, PeerKeys, crypto};
 use crate::link::{Keyring, address_of};
 use crate::policy::{LinkSettings, Policy};

@@ -7,8 +7,9 @@ use baywall_common::decide::Arrival;
 use baywall_common::{Cause, Class, MILLISECOND, Nanos, Port, SECOND};
 
 use crate::engine::{Engine, Role, Rules, Shared, Sink};
+use crate::keys::group::Note;
 use crate::keys::testing::{Seeded, nonces, peer_keys};
-use crate::keys::{Group, Note, Output, PeerKeys, PeerStatus};
+use crate::keys::{Group, Output, PeerKeys, PeerStatus};
 use crate::link::address_of;
 use crate::policy::Policy;
 use crate::stage::Setup;

@@ -3,8 +3,9 @@
 use baywall_common::{MILLISECOND, SECOND};
 
 use super::lan::{Lan, PROBE_LEN};
+use crate::keys::PeerKeys;
+use crate::keys::group::status::PeerState;
 use crate::keys::testing::peer_keys;
-use crate::keys::{PeerKeys, PeerState};
 
 const TICK: u64 = 50 * MILLISECOND;
 
