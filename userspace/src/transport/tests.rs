@@ -142,7 +142,9 @@ fn fragments_come_in_any_order_but_may_not_overlap_or_disagree() {
 
 /// Writes down what it hears, and does with a datagram what its first byte says.
 #[derive(Clone, Default)]
-struct Scripted(Arc<Mutex<Vec<(End, Vec<u8>)>>>);
+struct Scripted(Arc<Mutex<Heard>>);
+
+type Heard = Vec<(End, Vec<u8>)>;
 
 impl Stage<Vec<u8>> for Scripted {
     fn receive(&mut self, from: End, bytes: Vec<u8>, turn: &mut Turn<'_, Vec<u8>>) {

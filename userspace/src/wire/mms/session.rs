@@ -118,7 +118,7 @@ fn field(bytes: &[u8], tag: Tag) -> Option<&[u8]> {
 fn split_unit(bytes: &[u8]) -> Option<(u8, &[u8], &[u8])> {
     let (code, length, rest) = match *bytes {
         [code, LONG, high, low, ref rest @ ..] => (code, u16::from_be_bytes([high, low]), rest),
-        [code, length @ ..LONG, ref rest @ ..] => (code, length.into(), rest),
+        [code, length, ref rest @ ..] if length != LONG => (code, length.into(), rest),
         _ => return None,
     };
     rest.split_at_checked(length.into()).map(|(value, rest)| (code, value, rest))
