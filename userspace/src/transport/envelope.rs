@@ -13,8 +13,7 @@ const ADDRESSES: usize = 12;
 const VLAN_TAG: usize = 4;
 const HSR_TAG: usize = 6;
 const DEFAULT_HOP_LIMIT: u8 = 64;
-/// The start of a locally administered address.
-const STAND_IN: [u8; 2] = [0x02, 0xba];
+const ALL_NODES: [u8; 6] = [0x33, 0x33, 0, 0, 0, 1];
 
 #[derive(Clone, Copy)]
 pub struct Envelope {
@@ -65,9 +64,19 @@ impl Envelope {
 
     /// In the name of a host whose MAC address is not known. It gets one made from its IP address.
     pub fn sent_for(mut self, source: IpAddr) -> Envelope {
-        self.ethernet[6..8].copy_from_slice(&STAND_IN);
-        self.ethernet[8..ADDRESSES].copy_from_slice(&octets(source)[12..]);
+        self.ethernet[6..ADDRESSES].copy_from_slice(&stand_in(source));
         Envelope { source, ..self }
+    }
+
+    /// No host listens to a stand-in address. If this is for one, gives the envelope that does
+    /// reach the host: with the address that it was `heard` from, or else that of all hosts.
+    pub fn past_stand_in(mut self, heard: Option<&Envelope>) -> Option<Envelope> {
+        if self.ethernet[..6] != stand_in(self.destination) {
+            return None;
+        }
+        let everyone = if self.destination.is_ipv4() { &[0xff; 6] } else { &ALL_NODES };
+        self.ethernet[..6].copy_from_slice(heard.map_or(everyone, |it| &it.ethernet[6..ADDRESSES]));
+        Some(self)
     }
 
     pub fn ethernet(&self) -> &[u8] {
@@ -115,6 +124,12 @@ impl Envelope {
         self.ethernet[self.ethernet_length..][..bytes.len()].copy_from_slice(bytes);
         self.ethernet_length += bytes.len();
     }
+}
+
+/// A locally administered MAC address.
+fn stand_in(host: IpAddr) -> [u8; 6] {
+    let [.., a, b, c, d] = octets(host);
+    [0x02, 0xba, a, b, c, d]
 }
 
 fn octets(address: IpAddr) -> [u8; 16] {

@@ -1,6 +1,6 @@
 //! A UDP conversation that is enforced: only what its stages send goes on.
 
-use baywall_common::Nanos;
+use baywall_common::{Nanos, Port};
 
 use super::envelope::Envelope;
 use super::{IDLE, Packet, Stages, Unit, Wire, run_timers};
@@ -37,7 +37,10 @@ impl Relay {
         let to = from.other();
         (self.has_spoken[from as usize], self.heard) = (true, wire.now);
         let onward = Envelope::like(packet);
-        self.envelopes[to as usize] = onward;
+        // Outside, a stand-in address is kept: it leads to the appliance that made it up.
+        let heard = self.has_spoken[to as usize].then_some(&self.envelopes[from as usize]);
+        let readdressed = onward.past_stand_in(heard).filter(|_| wire.port(to) == Port::Inside);
+        self.envelopes[to as usize] = readdressed.unwrap_or(onward);
         if !self.has_spoken[to as usize] {
             self.envelopes[from as usize] = onward.reversed();
         }
@@ -49,7 +52,7 @@ impl Relay {
         let passed = sent.iter().filter(|(end, _)| *end == to).flat_map(|(_, bytes)| bytes);
         if passed.eq(payload) {
             sent.retain(|(end, _)| *end == from);
-            match packet.frame {
+            match packet.frame.filter(|_| readdressed.is_none()) {
                 Some(frame) => wire.send_frame(to, frame),
                 // Its own fragments could be made to mix with others on the way, by their hop limits.
                 None => self.send(to, payload, wire),

@@ -206,6 +206,16 @@ fn a_broadcast_is_answered_in_the_name_of_the_outstation() {
 }
 
 #[test]
+fn a_datagram_for_a_stand_in_address_is_readdressed_on_its_way_inside() {
+    let mut frame = route().udp(b"pass");
+    frame[..6].copy_from_slice(&[0x02, 0xba, 198, 18, 0, 2]);
+    let sent = relay(&frame, vec![]);
+    let (packet, unit) = read(&sent[0].1);
+    assert_eq!((&packet.ethernet[..6], packet.destination), (&[0xff; 6][..], route().to.ip()));
+    assert_eq!(unit.payload, b"pass");
+}
+
+#[test]
 fn a_long_datagram_leaves_in_fragments_that_fit() {
     for route in [route(), Route::new("[2001:db8::1]:40000", "[2001:db8::2]:20000")] {
         let mut fragments = Fragments::new();

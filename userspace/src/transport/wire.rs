@@ -100,7 +100,7 @@ impl Wire<'_> {
         self.send(to, envelope, protocol::UDP, &udp.into_inner());
     }
 
-    fn port(&self, end: End) -> Port {
+    pub fn port(&self, end: End) -> Port {
         if end == End::Client { self.client_port } else { self.client_port.other() }
     }
 }
