@@ -89,6 +89,10 @@ impl Ip {
         if header[0] >> 4 != 4 || header_length < 20 || length < header_length {
             return Err(Reason::IpMalformed);
         }
+        // Such a fragment can only be meant to overwrite the first one's flags (RFC 1858).
+        if self.protocol == protocol::TCP && be16(6) & 0x1fff == 1 {
+            return Err(Reason::IpMalformed);
+        }
         self.note_fragment(be16(6) & 0x1fff, be16(6) & 0x2000 != 0);
         self.read_transport(bytes, start + header_length, start + length)
     }

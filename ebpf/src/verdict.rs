@@ -34,15 +34,19 @@ pub fn reach(
     generation: &Generation,
     now: Nanos,
 ) -> Option<Decision> {
-    let (frame, decision) = (MaybeUninit::uninit(), Decision::BLANK);
-    let mut findings = Findings { frame, decision, now, generation: generation.number, port };
-    let words = (&raw mut findings).cast();
+    // Kernels before 6.4 refuse to hand a function stack that was never written.
+    let mut words = Words([0; _]);
+    let words = &raw mut words;
+    // SAFETY: zero is valid in every field.
+    let findings = unsafe { &mut *words.cast::<Findings>() };
+    (findings.decision, findings.now) = (Decision::BLANK, now);
+    (findings.generation, findings.port) = (generation.number, port);
     // SAFETY: each step that succeeds has written what the next one reads.
     unsafe {
         let is_done = baywall_classify(context.ctx, words) != 0
             && baywall_decide(context.ctx, words) != 0
             && baywall_limit(context.ctx, words) != 0;
-        is_done.then_some(findings.decision)
+        is_done.then_some((*words.cast::<Findings>()).decision)
     }
 }
 

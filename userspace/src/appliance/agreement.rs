@@ -6,7 +6,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 
 use anyhow::Result;
-use baywall_common::frame::ethertype;
 use baywall_common::{Class, Nanos, Reason};
 
 use super::journal::Journal;
@@ -43,7 +42,8 @@ impl Agreement {
         keyring: Arc<Keyring>,
         journal: &Journal,
     ) -> Result<Agreement> {
-        let socket = PacketSocket::open(outside, Some(ethertype::KEYS))?;
+        // XDP passes nothing else to the host.
+        let socket = PacketSocket::open(outside, None)?;
         sys::set_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, &SOCKET_BYTES)?;
         let (policy, keys) = on_lan(setup);
         let group = Group::new(&policy, keys, keyring, (setup.entropy)(), probe_len, sys::now());

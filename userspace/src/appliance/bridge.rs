@@ -65,6 +65,7 @@ pub fn check(ports: &Ports, folder: &Path, force: bool) -> Result<[Claim; 2]> {
         "attaching to ports needs {}; run it as root",
         missing.join(" and ")
     );
+    count_queues(ports)?;
     let claims = ports::claim(ports, folder)?;
     if !force {
         claims.iter().try_for_each(Claim::refuse_if_addressed)?;
@@ -217,7 +218,7 @@ impl Running {
         // Drivers set up their queues for XDP when a program comes, so the sockets are bound after.
         let hook = ports::attach(claims, &kernel, ports.xdp)?;
 
-        let queues = open_queues(ports, indexes)?;
+        let queues = open_queues(ports, indexes, hook)?;
         for (number, pair) in (0..).zip(&queues) {
             for (queue, port) in pair.iter().zip(Port::BOTH) {
                 for lane in Lane::ALL {
@@ -247,7 +248,7 @@ impl Running {
 }
 
 /// A worker receives from and sends to the queue of its own number on both ports.
-fn open_queues(ports: &Ports, indexes: [u32; 2]) -> Result<Vec<[Queue; 2]>> {
+fn count_queues(ports: &Ports) -> Result<u32> {
     let names = [&ports.inside, &ports.outside];
     let counts = names.map(|name| ethtool::receive_queues(name));
     let count = counts[0].min(counts[1]).min(MAX_QUEUES);
@@ -257,9 +258,14 @@ fn open_queues(ports: &Ports, indexes: [u32; 2]) -> Result<Vec<[Queue; 2]>> {
             "{name} has {has} receive queues, and only {count} can be served; run `ethtool -L {name} combined {count}`"
         );
     }
+    Ok(count)
+}
+
+fn open_queues(ports: &Ports, indexes: [u32; 2], hook: Hook) -> Result<Vec<[Queue; 2]>> {
+    let (names, count) = ([&ports.inside, &ports.outside], count_queues(ports)?);
     let open = |port: usize, queue: u32| {
         let lanes = if queue == 0 { FIRST_QUEUE } else { OTHER_QUEUES };
-        Queue::open(indexes[port], queue, lanes)
+        Queue::open(indexes[port], queue, lanes, hook)
             .with_context(|| format!("cannot open AF_XDP on queue {queue} of {}", names[port]))
     };
     (0..count).map(|queue| Ok([open(0, queue)?, open(1, queue)?])).collect()

@@ -2,25 +2,28 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use baywall_common::decide::Buckets;
 use baywall_common::rate::{Rate, StreamBuckets};
 use baywall_common::tables::{MAX_SOURCES, SourceKey};
 use baywall_common::{Nanos, Port};
 
+use super::tables::Match;
+
 /// Shared by all workers.
 pub struct Limits {
-    streams: Vec<[StreamBuckets<AtomicU64>; 2]>,
+    streams: Vec<(Match, Arc<[StreamBuckets<AtomicU64>; 2]>)>,
     sources: Mutex<HashMap<SourceKey, AtomicU64, foldhash::fast::RandomState>>,
 }
 
 impl Limits {
-    pub fn new(slots: usize) -> Limits {
-        Limits {
-            streams: (0..slots).map(|_| Default::default()).collect(),
-            sources: Mutex::default(),
-        }
+    pub fn new(matches: &[Match], previous: Option<&Limits>) -> Limits {
+        let mut kept: HashMap<_, _> =
+            previous.iter().flat_map(|limits| limits.streams.clone()).collect();
+        let streams =
+            matches.iter().map(|frames| (*frames, kept.remove(frames).unwrap_or_default()));
+        Limits { streams: streams.collect(), sources: Mutex::default() }
     }
 
     pub fn at(&self, now: Nanos) -> impl Buckets {
@@ -36,7 +39,7 @@ struct At<'a> {
 impl Buckets for At<'_> {
     fn admit_stream(&mut self, slot: u32, port: Port, source: u64, rate: Rate) -> bool {
         let buckets = self.limits.streams.get(slot as usize);
-        buckets.is_none_or(|buckets| buckets[port as usize].admit(rate, source, self.now))
+        buckets.is_none_or(|(_, buckets)| buckets[port as usize].admit(rate, source, self.now))
     }
 
     fn admit_source(&mut self, key: &SourceKey, rate: Rate) -> bool {

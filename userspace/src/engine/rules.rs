@@ -33,7 +33,7 @@ impl Rules {
         let tables = Compiled::new(policy);
         Arc::new(Rules {
             supervisor: Supervisor::new(policy, previous.map(|rules| &rules.supervisor)),
-            limits: Limits::new(tables.rules.len()),
+            limits: Limits::new(&tables.matches, previous.map(|rules| &rules.limits)),
             peers: policy.peers.iter().map(|peer| address_of(&peer.name)).collect(),
             tables,
             setup: Arc::new(setup),

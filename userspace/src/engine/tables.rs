@@ -25,7 +25,12 @@ pub struct Compiled {
     pub links: HashMap<LinkKey, Siblings>,
     pub rules: Vec<Rule>,
     pub flows: HashMap<FlowKey, Rule>,
+    /// The frames that the rule in each slot matches. By this its buckets are found after a reload,
+    /// so that a storm cannot take a publisher's place then.
+    pub matches: Vec<Match>,
 }
+
+pub type Match = (LinkKey, u64, u64, u16);
 
 impl Compiled {
     pub fn new(policy: &Policy) -> Compiled {
@@ -34,6 +39,7 @@ impl Compiled {
             links: HashMap::default(),
             rules: Vec::new(),
             flows: HashMap::default(),
+            matches: Vec::new(),
         };
         compiled.add_streams(policy);
         for (index, rule) in (0..).zip(&policy.ethertypes) {
@@ -79,6 +85,7 @@ impl Compiled {
         self.links
             .insert(key, Siblings { first: self.rules.len() as u32, count: rules.len() as u32 });
         self.rules.extend(rules);
+        self.matches.extend(rules.iter().map(|rule| (key, rule.reference, rule.source, rule.vlan)));
     }
 
     /// Where two hosts have several rules, the last added judges their fragments. So the inspected

@@ -98,6 +98,10 @@ pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
             policy.traffic.other,
             "other = \"allow\" forwards unknown traffic uninspected; name what you need in [[ip]] and [[ethertype]] rules",
         ),
+        (
+            policy.mode == Mode::Monitor && policy.seals_ethernet(),
+            "in monitor mode a protected frame leaves in the clear whenever it cannot be sealed",
+        ),
         (fails_open, "on_failure = \"open\" forwards traffic unchecked while baywall is down"),
         (
             !policy.traffic.arp && has_ip,

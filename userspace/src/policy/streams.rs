@@ -148,9 +148,19 @@ pub(super) fn read(top: &Table, peers: &[Peer]) -> Parsed<Vec<Stream>> {
                     "remove one, or tell them apart by `source`, `vlan`, `gocb_ref` or `sv_id`",
                 )
             })?;
-            let count = siblings.entry(address(&rule)).or_insert(0);
-            *count += 1;
-            at_most(MAX_SIBLINGS, *count, "rules with one destination and APPID", &table)?;
+            let siblings: &mut Vec<usize> = siblings.entry(address(&rule)).or_default();
+            let undermined = |&other: &usize| {
+                undermines(&rule, &streams[other]) || undermines(&streams[other], &rule)
+            };
+            if siblings.iter().any(undermined) {
+                let problem = "a plain rule for any reference shares its destination and APPID with a protected rule, whose frames could be forged through it";
+                return Err(table.fault(
+                    problem,
+                    format!("give the plain rule its own `{}`", section.reference),
+                ));
+            }
+            siblings.push(streams.len());
+            at_most(MAX_SIBLINGS, siblings.len(), "rules with one destination and APPID", &table)?;
             streams.push(rule);
         }
     }
@@ -285,12 +295,17 @@ fn address(rule: &Stream) -> (StreamKind, Mac, u16) {
     (rule.kind, rule.destination, rule.appid)
 }
 
-/// Of two rules with one address. Subscribers tell streams apart by reference, not by source or
-/// VLAN, and a rule that names a reference takes its frames from one that names none.
+/// Of two rules with one address. The kernel reads only a frame's first reference, and in its usual
+/// encoding. A subscriber might find the protected one in a frame that the plain rule has passed.
+fn undermines(plain: &Stream, protected: &Stream) -> bool {
+    let is_open = plain.sealing.protect == Protect::None && plain.from != Some(Port::Inside);
+    is_open
+        && plain.reference.is_none()
+        && protected.sealing.protect != Protect::None
+        && protected.reference.is_some()
+}
+
+/// Of two rules with one address. Subscribers tell streams apart by reference, not by source or VLAN.
 fn could_pass_for(plain: &Stream, protected: &Stream) -> bool {
-    match (&plain.reference, &protected.reference) {
-        (Some(one), Some(other)) => one == other,
-        (None, Some(_)) => protected.source.is_some() || protected.vlan.is_some(),
-        (_, None) => true,
-    }
+    protected.reference.is_none() || plain.reference == protected.reference
 }

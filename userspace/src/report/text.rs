@@ -11,9 +11,10 @@ use crate::engine::causes;
 impl Report {
     /// The verdict, a table by class, then denials, alerts and warnings. It ends with a newline.
     pub fn text(&self) -> String {
+        let has_no_ports =
+            self.appliance.as_ref().is_some_and(|appliance| appliance.ports.is_empty());
         let sections = [
-            self.summary(),
-            self.class_table(),
+            if has_no_ports { String::new() } else { self.summary() + "\n" + &self.class_table() },
             counts("Denied", &self.denied),
             counts("Alerts", &self.alerts),
             self.examples(),

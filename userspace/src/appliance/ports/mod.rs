@@ -152,7 +152,8 @@ impl Claim {
         };
         let features = harmful()?;
         self.saved.change(|before| {
-            before.was_down |= !link.has(Flag::Up);
+            // An appliance that died may have been holding it down.
+            before.was_down |= !link.has(Flag::Up) && link.xdp.is_none();
             before.was_selective |= !link.has(Flag::Promiscuous);
             before.features.extend_from_slice(&features);
         })?;

@@ -8,6 +8,7 @@ use baywall_common::MILLISECOND;
 use baywall_common::tables::Lane;
 
 use crate::io::bare::Target;
+use crate::io::netlink::Hook;
 use crate::io::sys;
 use crate::io::xsk::Queue;
 
@@ -18,8 +19,12 @@ const BATCH: u32 = 32;
 
 pub fn run(ports: [u32; 2], spin: bool) -> Result<()> {
     let open = |port| -> Result<_> {
-        let queue =
-            Queue::open(port, 0, Lane::ALL.map(|lane| if lane == LANE { RING } else { 1 }))?;
+        let queue = Queue::open(
+            port,
+            0,
+            Lane::ALL.map(|lane| if lane == LANE { RING } else { 1 }),
+            Hook::Native,
+        )?;
         let socket = queue.receiver.socket(LANE).as_raw_fd() as u32;
         Ok((queue, super::join(port, Target::Socket, socket)?))
     };

@@ -44,7 +44,7 @@ unsafe impl<T: Copy + 'static> aya::Pod for Plain<T> {}
 impl Kernel {
     /// Loads the programs for the ports with these indexes, and attaches nothing.
     pub fn load(tables: &Compiled, ports: [u32; 2]) -> Result<Kernel> {
-        const HINT: &str = "it needs Linux 6.1 or later, with CONFIG_BPF_SYSCALL, CONFIG_XDP_SOCKETS and CONFIG_NET_CLS_BPF";
+        const HINT: &str = "it needs Linux 6.4 or later, or a current 6.1, with CONFIG_BPF_SYSCALL, CONFIG_XDP_SOCKETS and CONFIG_NET_CLS_BPF";
         // Nothing is relocated against the kernel's types, and reading them takes 30 MB.
         let mut ebpf = EbpfLoader::new()
             .verifier_log_level(aya::VerifierLogLevel::STATS)

@@ -11,7 +11,7 @@ use baywall_common::rate::{Rate, StreamBuckets};
 use baywall_common::tables::{FlowKey, LinkKey, MAX_RULES, Rule, Settings, Siblings, Throttle};
 
 use super::{Plain, take};
-use crate::engine::tables::Compiled;
+use crate::engine::tables::{Compiled, Match};
 
 /// A generation is left alone for this long after it goes out of force, for the frames that it is
 /// still judging. One takes less than a microsecond.
@@ -29,6 +29,8 @@ pub struct PolicyMaps {
     throttles: HashMap<MapData, [u64; 2], Plain<Throttle<u64>>>,
     /// The keys that each generation has in the maps.
     keys: [(Vec<LinkKey>, Vec<FlowKey>); 2],
+    /// The slots of each generation's rules.
+    slots: [std::collections::HashMap<Match, u32>; 2],
     idle: u32,
     idle_since: Option<Instant>,
     throttled: Vec<(IpAddr, u32)>,
@@ -45,6 +47,7 @@ impl PolicyMaps {
             buckets: take(ebpf, "STREAM_BUCKETS")?,
             throttles: take(ebpf, "THROTTLES")?,
             keys: Default::default(),
+            slots: Default::default(),
             idle: 0,
             idle_since: None,
             throttled: Vec::new(),
@@ -72,10 +75,17 @@ impl PolicyMaps {
             self.flows.remove(&Plain(key))?;
         }
         self.settings.set(generation, Plain(*tables.settings), 0)?;
-        for (slot, rule) in (generation * MAX_RULES..).zip(&tables.rules) {
+        self.slots[generation as usize] =
+            tables.matches.iter().copied().zip(generation * MAX_RULES..).collect();
+        for ((slot, rule), frames) in
+            (generation * MAX_RULES..).zip(&tables.rules).zip(&tables.matches)
+        {
             self.rules.set(slot, Plain(*rule), 0)?;
+            let earlier = self.slots[1 - generation as usize].get(frames);
             for port in 0..2 {
-                self.buckets.set(slot * 2 + port, Buckets::default(), 0)?;
+                let kept =
+                    earlier.map(|slot| self.buckets.get(&(slot * 2 + port), 0)).transpose()?;
+                self.buckets.set(slot * 2 + port, kept.unwrap_or_default(), 0)?;
             }
         }
         for (key, siblings) in &tables.links {

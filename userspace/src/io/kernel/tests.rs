@@ -52,7 +52,8 @@ fn table() -> Vec<(Port, Vec<u8>, Class, &'static str)> {
     let sealed = |name| ethernet(all, 0x88e5, &[&[0x20, 0, 0, 0, 0, 1][..], &address_of(name).0, &[0; 70]].concat());
     let keys = |to| [&address_of(to).0[..], &address_of("b").0, &[0x88, 0xb5, 1, 1], &[0; 44]].concat();
     let mut fragment = ip("198.18.0.1:5000", "198.18.0.2:20001", None);
-    fragment[20] = 0x20;
+    let mut overlap = ip("198.18.0.1:5000", "198.18.0.9:80", None);
+    (fragment[20], overlap[21]) = (0x20, 1);
     vec![
         (Inside, trip.clone(), Class::Goose, ""),
         (Outside, tagged(&VLAN_10, &tagged(&VLAN_10, &trip)), Class::Goose, ""),
@@ -94,6 +95,7 @@ fn table() -> Vec<(Port, Vec<u8>, Class, &'static str)> {
         (Outside, ip("198.18.0.1:5000", "198.18.0.3:102", None), Class::Mms, HANDED_UP),
         (Outside, ip("198.18.0.1:5000", "198.18.0.2:20001", None), Class::Dnp3, HANDED_UP),
         (Outside, ip("198.18.0.1:5000", "198.18.0.2:20000", None), Class::Dnp3, "dnp3.unknown_flow"),
+        (Outside, overlap, Class::Other, "ip.malformed"),
         (Outside, fragment, Class::Dnp3, "ip.fragment"),
         (Outside, ip("[2001:db8::1]:5000", "[2001:db8::2]:20000", Some(&[])), Class::Dnp3, HANDED_UP),
         (Outside, ip("[2001:db8::1]:5000", "[2001:db8::2]:20000", None)[..60].to_vec(), Class::Other, "ip.malformed"),
@@ -169,4 +171,23 @@ fn a_throttled_source_is_slowed_until_it_is_released() {
     assert!(kernel.counts.tally().unwrap().denied["dnp3.throttled"] > 90);
     kernel.policy.throttle(Vec::new()).unwrap();
     assert_eq!(run(&mut kernel, Outside, &frame).1, HANDED_UP);
+}
+
+#[test]
+fn a_publisher_keeps_its_bucket_through_a_reload_in_a_storm() {
+    let rule = |n: u8| {
+        format!("[[goose]]\ndestination = '01:0c:cd:01:00:0{n}'\nappid = {n}\nmax_rate = 2\n")
+    };
+    let [before, after] = [rule(2), rule(1) + &rule(2)]
+        .map(|rules| Compiled::new(&policy(&format!("version = 1\n{rules}"))));
+    let Some(mut kernel) = load(&before) else { return };
+    let mut frame = goose(2, "any", 0);
+    assert_eq!(run(&mut kernel, Inside, &frame).1, "");
+    kernel.policy.prepare(&after).unwrap();
+    kernel.policy.commit().unwrap();
+    for source in 10..20 {
+        frame[11] = source;
+        kernel.test_run(Inside, &frame, 10).unwrap();
+    }
+    assert_eq!(run(&mut kernel, Inside, &goose(2, "any", 1)).1, "");
 }

@@ -18,6 +18,7 @@ use libc::SOL_XDP;
 pub use self::receive::Receiver;
 use self::ring::{Mapping, Ring};
 pub use self::transmit::Transmitter;
+use super::netlink::Hook;
 use super::sys;
 
 const BUFFER: usize = 2048;
@@ -38,18 +39,24 @@ struct Umem(Mapping);
 unsafe impl Sync for Umem {}
 
 impl Queue {
-    /// Zero-copy if the driver has it. `lanes` has the size of each lane's ring: a power of two.
-    pub fn open(ifindex: u32, queue: u32, lanes: [u32; Lane::ALL.len()]) -> io::Result<Queue> {
+    /// Zero-copy if the driver has it, and the program is native.
+    /// `lanes` has the size of each lane's ring: a power of two.
+    pub fn open(
+        ifindex: u32,
+        queue: u32,
+        lanes: [u32; Lane::ALL.len()],
+        hook: Hook,
+    ) -> io::Result<Queue> {
         // The kernel frees the queue of a process that has died a moment later.
         for _ in 0..100 {
-            match Queue::try_open(ifindex, queue, lanes) {
+            match Queue::try_open(ifindex, queue, lanes, hook) {
                 Err(error) if error.kind() == ErrorKind::ResourceBusy => {
                     std::thread::sleep(Duration::from_millis(20))
                 }
                 result => return result,
             }
         }
-        Queue::try_open(ifindex, queue, lanes)
+        Queue::try_open(ifindex, queue, lanes, hook)
     }
 
     /// All its buffers, and those that hold no frame. A zero-copy driver keeps some of the latter.
@@ -57,7 +64,12 @@ impl Queue {
         (self.receiver.buffers + TRANSMIT_BUFFERS, self.receiver.free() + self.transmitter.free())
     }
 
-    fn try_open(ifindex: u32, queue: u32, lanes: [u32; Lane::ALL.len()]) -> io::Result<Queue> {
+    fn try_open(
+        ifindex: u32,
+        queue: u32,
+        lanes: [u32; Lane::ALL.len()],
+        hook: Hook,
+    ) -> io::Result<Queue> {
         let receive_buffers = lanes.iter().sum::<u32>() + SPARE_BUFFERS;
         let size = (TRANSMIT_BUFFERS + receive_buffers) as usize * BUFFER;
         let umem = Arc::new(Umem(Mapping::anonymous(size)?));
@@ -98,10 +110,12 @@ impl Queue {
         }
         fill.publish();
 
+        // The kernel would choose zero-copy even where the driver runs no program.
+        let copy = if hook == Hook::Generic { libc::XDP_COPY } else { 0 };
         let mut sockets = Vec::new();
         for capacity in lanes {
             let (socket, flags, shared) = match sockets.is_empty() {
-                true => (owner.try_clone()?, libc::XDP_USE_NEED_WAKEUP, 0),
+                true => (owner.try_clone()?, libc::XDP_USE_NEED_WAKEUP | copy, 0),
                 false => (open_socket()?, libc::XDP_SHARED_UMEM, owner.as_raw_fd() as u32),
             };
             let frames =

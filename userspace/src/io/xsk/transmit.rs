@@ -94,18 +94,22 @@ impl Transmitter {
         self.frames.publish();
         self.is_unpublished = false;
         // In copy mode a call sends 32 frames at most, and stops at one that the port drops.
-        while self.is_down || self.frames.needs_wakeup() {
+        for _ in 0..=self.frames.waiting() {
+            if !self.is_down && !self.frames.needs_wakeup() {
+                break;
+            }
             let before = self.frames.waiting();
             // SAFETY: the call is given no memory.
             let result =
                 unsafe { libc::send(self.socket.as_raw_fd(), null(), 0, libc::MSG_DONTWAIT) };
             let error = if result < 0 { io::Error::last_os_error().raw_os_error() } else { None };
             self.is_down = matches!(error, Some(libc::ENETDOWN | libc::ENXIO));
-            self.lost += u64::from(error == Some(libc::EBUSY) && !self.is_zero_copy);
+            let was_dropped = error == Some(libc::EBUSY) && !self.is_zero_copy;
+            self.lost += u64::from(was_dropped);
             if self.is_down {
                 self.withdraw();
             }
-            if self.is_zero_copy || !(1..before).contains(&self.frames.waiting()) {
+            if self.is_zero_copy || !(was_dropped || (1..before).contains(&self.frames.waiting())) {
                 break;
             }
         }

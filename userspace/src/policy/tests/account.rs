@@ -32,7 +32,7 @@ fn each_doubt_gives_one_warning() {
         (format!("{GOOSE}max_rate = 10"), "healthy publisher"),
         (format!("{GOOSE}source = '01:0c:cd:01:00:01'"), "swapped"),
         (format!("{sealed}{GOOSE}vlan = 5"), "may take for the protected \"goose 1\""),
-        (format!("{sealed}gocb_ref = 'a'\nvlan = 5\n{GOOSE}"), "may take for"),
+        (format!("{sealed}gocb_ref = 'a'\nvlan = 5\n{GOOSE}gocb_ref = 'a'"), "may take for"),
         (format!("{IP}protocol = 'tcp'\nport = 102"), "use a [[mms]] rule"),
         (format!("{IP}protocol = 'udp'\nport = 20000"), "use a [[dnp3]] rule"),
         (format!("{sealed}[[ethertype]]\nethertype = 0x88e5"), "between peers"),
