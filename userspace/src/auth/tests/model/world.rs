@@ -26,6 +26,9 @@ pub const STOLEN: u8 = 99;
 
 pub type Id = usize;
 
+/// By the time, the path and the message.
+type Steps = HashMap<(u8, usize, Id), Arc<Outcome>, foldhash::fast::FixedState>;
+
 pub struct World {
     pub messages: Vec<Fragment>,
     /// What the attacker knows besides the wire: a dishonest outstation's keys.
@@ -35,8 +38,8 @@ pub struct World {
     actors: Vec<Actor>,
     actor_ids: HashMap<u64, Id>,
     message_ids: HashMap<Fragment, Id>,
-    /// By actor, then by the time, the path and the message.
-    steps: Vec<HashMap<(u8, usize, Id), Arc<Outcome>, foldhash::fast::FixedState>>,
+    /// By actor.
+    steps: Vec<Steps>,
     record: Record,
 }
 
