@@ -123,6 +123,28 @@ fn opendnp3_works_over_udp_and_is_held_to_its_rules() {
 }
 
 #[test]
+fn events_that_may_not_come_unsolicited_come_with_the_next_poll() {
+    let lab = lab!();
+    let bay = lab.bay();
+    add_addresses(&bay, MASTER);
+    let link = Link::tcp(MASTER, OUTSTATION);
+    let rules = "housekeeping = true\nallow = [{ functions = ['read', 'response'] }]";
+    let appliance = bay.start(&(link.table("scada") + rules));
+    // The outstation defers a read until it gives up on the confirm, which the master must outlast.
+    let mut outstation =
+        Link { timeout_ms: 2000, ..link.clone() }.start_outstation(&bay.inside.namespace);
+    let mut master = link.start_master(&bay.outside.namespace);
+    master.await_startup();
+    outstation.raise("analog", &[(1, 11.0), (7, 77.0)]);
+    appliance.await_log("unsolicited_response from outstation 10");
+    for _ in 0..2 {
+        master.poll_events().unwrap();
+        assert_eq!(master.events(32), [(1, 11.0), (7, 77.0)]);
+    }
+    assert!(master.points().iter().all(|point| !point.unsolicited));
+}
+
+#[test]
 fn opendnp3_takes_a_long_response_that_was_rebuilt_in_more_fragments() {
     let lab = lab!();
     let bay = lab.bay();

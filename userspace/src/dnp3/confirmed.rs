@@ -17,9 +17,13 @@ const MAX_FAILURES: u8 = 3;
 /// The bytes waiting at which the other device is asked to pause, and at which frames are refused.
 const BUSY: usize = 8 << 10;
 const FULL: usize = 64 << 10;
+/// The control byte of confirmed data, less its direction and count bits.
+const CONFIRMED: u8 = link::PRM | FCV | link::CONFIRMED_DATA;
 
 #[derive(Default)]
 pub struct Leg {
+    /// The master's port in the conversation that used it last, and so runs its timer.
+    pub user: u16,
     /// The frame count bit of the device's next new frame.
     expected: Option<bool>,
     /// The bit that the device expects of us, once it has acknowledged a reset.
@@ -58,7 +62,15 @@ impl Leg {
         if self.queued + run.len() > FULL {
             return None;
         }
-        self.queue.extend(Frame::split(run).map(|frame| (frame.header, frame.bytes.to_vec())));
+        // Only confirmed frames are ever given up. If a fragment had both kinds, the device could
+        // join what is left of it to what is left of another, and act on bytes that nobody judged.
+        let is_confirmed = Frame::split(run).any(|it| it.header.function() == link::CONFIRMED_DATA);
+        for Frame { mut header, bytes } in Frame::split(run) {
+            if is_confirmed {
+                header.control = header.control & link::DIR | CONFIRMED;
+            }
+            self.queue.push_back((header, bytes.to_vec()));
+        }
         self.queued += run.len();
         Some(self.advance(now))
     }

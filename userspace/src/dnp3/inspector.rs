@@ -9,6 +9,7 @@ use super::judge::{Asked, Denial, Judge, is_envelope};
 use super::links::{Link, Links};
 use super::pieces::{Pieces, Progress};
 use super::refusal::refusal;
+use super::shared::Shared;
 use super::wording::Speaker;
 use super::{Fragment, Reason};
 use crate::policy::OnDeny;
@@ -19,9 +20,12 @@ use crate::wire::dnp3::link;
 pub struct Inspector {
     flow: Flow,
     links: Arc<Links>,
-    /// By the link's addresses.
-    states: BTreeMap<(u16, u16), Box<State>>,
+    states: Shared<States>,
 }
+
+/// By the link's addresses.
+#[derive(Default)]
+pub struct States(BTreeMap<(u16, u16), Box<State>>);
 
 #[derive(Default)]
 struct State {
@@ -39,15 +43,16 @@ struct Selected {
 }
 
 impl Inspector {
-    pub fn new(flow: Flow, links: Arc<Links>) -> Inspector {
-        Inspector { flow, links, states: BTreeMap::new() }
+    pub fn new(flow: Flow, links: Arc<Links>, states: Shared<States>) -> Inspector {
+        Inspector { flow, links, states }
     }
 
-    fn request(&mut self, links: &[Arc<Link>], mut request: Fragment, turn: &mut Turn<Fragment>) {
+    fn request(&self, links: &[Arc<Link>], mut request: Fragment, turn: &mut Turn<Fragment>) {
+        let mut states = self.states.lock();
         let Fragment { source, destination, .. } = request;
         let is_broadcast = link::is_broadcast(destination);
         if let (false, [link, ..]) = (is_broadcast, links) {
-            match self.state(link).pieces.request(request.bytes()) {
+            match states.of(link).pieces.request(request.bytes()) {
                 Progress::Unrelated => {}
                 Progress::Early => return,
                 Progress::Next(piece) => return answer(link, piece, turn),
@@ -58,12 +63,12 @@ impl Inspector {
         }
         let (bytes, is_passive) = (request.bytes(), self.flow.passive);
         let denied = links.iter().find_map(|link| {
-            let state = self.state(link);
+            let state = states.of(link);
             let verdict = judge(link).fragment(End::Client, bytes, &state.asked);
             Some((link, verdict.and_then(|()| state.check_select(link, bytes, turn.now)).err()?))
         });
         for link in links {
-            let state = self.state(link);
+            let state = states.of(link);
             state.note_select(link, bytes, denied.is_none(), turn.now);
             // A passive denial stops nothing. Its echo is not a second offence.
             if !is_broadcast && (denied.is_none() || is_passive) {
@@ -75,7 +80,7 @@ impl Inspector {
         match link.on_deny {
             _ if is_passive => {}
             OnDeny::Refuse if !is_broadcast => {
-                if let Some(bytes) = refusal(bytes, denial.reason, self.state(link).iin1) {
+                if let Some(bytes) = refusal(bytes, denial.reason, states.of(link).iin1) {
                     answer(link, bytes, turn);
                 }
             }
@@ -84,15 +89,16 @@ impl Inspector {
         }
     }
 
-    fn response(&mut self, link: &Link, response: Fragment, turn: &mut Turn<Fragment>) {
+    fn response(&self, link: &Link, response: Fragment, turn: &mut Turn<Fragment>) {
+        let mut states = self.states.lock();
+        let state = states.of(link);
         let (bytes, is_passive) = (response.bytes(), self.flow.passive);
         let mut rebuilt = None;
-        if let Err(denial) = judge(link).fragment(End::Server, bytes, &self.state(link).asked) {
+        if let Err(denial) = judge(link).fragment(End::Server, bytes, &state.asked) {
             self.log(End::Server, link, &response, &denial, turn);
             let Some(bytes) = denial.rebuilt else { return };
             rebuilt = Some(bytes);
         }
-        let state = self.state(link);
         state.iin1 = bytes.get(2).copied().unwrap_or(state.iin1);
         let instead = if is_passive {
             Vec::from_iter(rebuilt)
@@ -103,10 +109,6 @@ impl Inspector {
             turn.send(End::Client, response);
         }
         instead.into_iter().for_each(|bytes| answer(link, bytes, turn));
-    }
-
-    fn state(&mut self, link: &Link) -> &mut State {
-        self.states.entry(link.addresses).or_default()
     }
 
     fn log(
@@ -124,14 +126,20 @@ impl Inspector {
 
 impl Stage<Fragment> for Inspector {
     fn receive(&mut self, from: End, fragment: Fragment, turn: &mut Turn<'_, Fragment>) {
-        let (links, addresses) = (self.links.clone(), (fragment.source, fragment.destination));
-        match (from, links.of(from, addresses)) {
+        let addresses = (fragment.source, fragment.destination);
+        match (from, self.links.of(from, addresses)) {
             (_, []) => turn.record.deny(Reason::WrongAddress, turn.now, || {
                 Speaker::new(&self.flow, from, None).lost(Reason::WrongAddress, addresses)
             }),
             (End::Client, links) => self.request(links, fragment, turn),
             (End::Server, [link, ..]) => self.response(link, fragment, turn),
         }
+    }
+}
+
+impl States {
+    fn of(&mut self, link: &Link) -> &mut State {
+        self.0.entry(link.addresses).or_default()
     }
 }
 

@@ -85,8 +85,11 @@ impl Denial {
 }
 
 /// The first and last objects of an aggressive-mode fragment. They ask for nothing themselves.
+/// There is one of each: a device that did not count would read any more as headers.
 pub fn is_envelope(objects: &Objects) -> bool {
-    objects.group == AUTHENTICATION && matches!(objects.variation, 3 | 9)
+    objects.group == AUTHENTICATION
+        && matches!(objects.variation, 3 | 9)
+        && objects.range == Range::Count(1)
 }
 
 impl Judge<'_> {
@@ -105,8 +108,8 @@ impl Judge<'_> {
         let headers: Vec<Objects> = apdu.headers().collect::<Result<_, _>>().map_err(malformed)?;
         let inner = match &headers[..] {
             [first, inner @ .., last]
-                if [first, last].map(|h| (h.group, h.variation))
-                    == [(AUTHENTICATION, 3), (AUTHENTICATION, 9)] =>
+                if [first, last].map(|h| is_envelope(h).then_some(h.variation))
+                    == [Some(3), Some(9)] =>
             {
                 inner
             }
@@ -175,7 +178,9 @@ impl Judge<'_> {
             offences.push(offence);
         }
         let may_respond = self.rules.covers(function)
-            || self.housekeeping && function != app::AUTHENTICATE_RESPONSE
+            || self.housekeeping
+                && function != app::AUTHENTICATE_RESPONSE
+                && !(function == app::UNSOLICITED_RESPONSE && self.has_events_to_poll(headers))
             || function == app::RESPONSE && asked.0.iter().any(Option::is_some);
         let reason = match () {
             () if !may_respond => Reason::Function,
@@ -191,6 +196,15 @@ impl Judge<'_> {
 
     fn grant(&self, function: u8, objects: &Objects) -> std::sync::Arc<Grant> {
         self.rules.grant(function, objects.group, objects.variation)
+    }
+
+    /// Whether a poll would bring the master any of these events. If it confirmed a response that
+    /// had been emptied of them, the outstation would discard them.
+    fn has_events_to_poll(&self, headers: &[Objects]) -> bool {
+        headers.iter().filter(|objects| library::is_event(objects.group)).any(|objects| {
+            let may_see = &self.grant(app::RESPONSE, objects).indexes;
+            objects.points().any(|point| may_see.covers(span(&point)))
+        })
     }
 
     /// Events with relative times mean nothing without the common time in front of them.
@@ -218,7 +232,6 @@ fn offence(function: u8, objects: &Objects, grant: &Grant) -> Option<Offence> {
         let is_allowed = grant.is_for_unindexed || group == CLASS && grant.exists;
         return if is_allowed { None } else { offence(Reason::Object, None, Vec::new()) };
     }
-    let span = |point: &Point| point.index.map_or(Indexes::EVERY, |index| (index, index));
     let mut denied: Vec<(u32, u32)> = match range {
         Range::Indexes(first, last) => {
             grant.indexes.missing((first, last)).take(MAX_GAPS).collect()
@@ -243,6 +256,11 @@ fn offence(function: u8, objects: &Objects, grant: &Grant) -> Option<Offence> {
         }
     }
     if denied.is_empty() { None } else { offence(reason, Some(Indexes::from_iter(denied)), values) }
+}
+
+/// The first and last index that a point may have.
+fn span(point: &Point) -> (u32, u32) {
+    point.index.map_or(Indexes::EVERY, |index| (index, index))
 }
 
 fn sets_analog_output(function: u8, group: u8, variation: u8) -> bool {

@@ -23,9 +23,11 @@ pub struct Link {
 }
 
 pub struct Links {
-    /// By the master's address and the outstation's, or `None` for all of a master's links.
-    routes: HashMap<(u16, Option<u16>), Vec<Arc<Link>>, FixedState>,
+    /// By the master's address, and the outstation's, the self address or [`ANY_BROADCAST`].
+    routes: HashMap<(u16, u16), Vec<Arc<Link>>, FixedState>,
 }
+
+const ANY_BROADCAST: u16 = 0xffff;
 
 /// The paper's table I: unconfirmed data, and asking for and giving the link's status.
 pub fn is_unconfirmed_service(control: u8) -> bool {
@@ -40,9 +42,11 @@ impl Links {
             let (master, outstation) = link.addresses;
             // An IP broadcast reaches other hosts too, so it may carry only DNP3 broadcasts.
             if policy.outstation.ip == flow.server.ip() {
-                routes.entry((master, Some(outstation))).or_default().push(link.clone());
+                for to in [outstation, SELF_ADDRESS] {
+                    routes.entry((master, to)).or_default().push(link.clone());
+                }
             }
-            routes.entry((master, None)).or_default().push(link);
+            routes.entry((master, ANY_BROADCAST)).or_default().push(link);
         }
         Links { routes }
     }
@@ -51,8 +55,10 @@ impl Links {
     /// the self address, touches all of its master's, and each must allow it.
     pub fn of(&self, from: End, (source, destination): (u16, u16)) -> &[Arc<Link>] {
         let key = match from {
-            End::Client => (source, Some(destination).filter(|&to| to < SELF_ADDRESS)),
-            End::Server => (destination, Some(source)),
+            End::Client if link::is_broadcast(destination) => (source, ANY_BROADCAST),
+            End::Client => (source, destination),
+            End::Server if source >= SELF_ADDRESS => return &[],
+            End::Server => (destination, source),
         };
         self.routes.get(&key).map_or(&[], Vec::as_slice)
     }

@@ -20,6 +20,7 @@ mod refusal;
 pub mod rig;
 mod rules;
 mod session;
+mod shared;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -33,12 +34,13 @@ use baywall_common::{Cause, Reasons, reasons};
 
 pub use self::fragment::Fragment;
 pub use self::indexes::Indexes;
-use self::inspector::Inspector;
+use self::inspector::{Inspector, States};
 pub use self::judge::{Asked, Denial, Judge, Offence};
 use self::links::Links;
 pub use self::links::is_unconfirmed_service;
 pub use self::rules::Rules;
-use self::session::Session;
+use self::session::{Legs, Session};
+use self::shared::Shared;
 pub use self::survey::{Observer, observe, survey};
 use crate::policy::Transport;
 use crate::stage::{Chain, Flow, Setup, Stage};
@@ -70,7 +72,15 @@ reasons! {
 
 /// The compiled links of the flows that have been used under one policy.
 pub struct Firewall {
-    flows: HashMap<(IpAddr, SocketAddr, Transport), Arc<Links>>,
+    flows: HashMap<(IpAddr, SocketAddr, Transport), Common>,
+}
+
+/// What the conversations of one flow have in common.
+#[derive(Clone)]
+struct Common {
+    links: Arc<Links>,
+    /// Over UDP the devices have one session, whichever of the master's ports a datagram uses.
+    session: (Shared<States>, Shared<Legs>),
 }
 
 impl Firewall {
@@ -87,18 +97,23 @@ impl Firewall {
         master_side: Vec<Box<dyn Stage<Fragment>>>,
         outstation_side: Vec<Box<dyn Stage<Fragment>>>,
     ) -> Box<dyn Stage<Vec<u8>>> {
-        let compile = || Arc::new(Links::new(setup, flow));
+        let compile =
+            || Common { links: Arc::new(Links::new(setup, flow)), session: Default::default() };
         // Only flows of the policy are kept, so that strangers cannot fill the map.
-        let links = if setup.dnp3(flow).next().is_some() {
+        let Common { links, session } = if setup.dnp3(flow).next().is_some() {
             let key = (flow.client.ip(), flow.server, flow.transport);
             self.flows.entry(key).or_insert_with(compile).clone()
         } else {
             compile()
         };
+        let (states, legs) = match flow.transport {
+            Transport::Udp => session,
+            Transport::Tcp => Default::default(),
+        };
         let mut stages = master_side;
-        stages.push(Box::new(Inspector::new(*flow, links.clone())));
+        stages.push(Box::new(Inspector::new(*flow, links.clone(), states)));
         stages.extend(outstation_side);
-        Box::new(Session::new(*flow, links, Chain::new(stages)))
+        Box::new(Session::new(*flow, links, legs, Chain::new(stages)))
     }
 }
 

@@ -33,20 +33,33 @@ impl Rig {
 
     /// The flow of one link of a whole policy.
     pub fn open(policy: &str, link: usize, passive: bool) -> Rig {
+        let [rig] = Rig::several(policy, link, |flow| [Flow { passive, ..flow }]);
+        rig
+    }
+
+    /// Conversations of one firewall, whose flows `vary` makes from that of the link.
+    pub fn several<const N: usize>(
+        policy: &str,
+        link: usize,
+        vary: impl FnOnce(Flow) -> [Flow; N],
+    ) -> [Rig; N] {
         let policy = Policy::parse(policy.as_bytes(), Path::new("rig.toml"));
         let policy = policy.unwrap_or_else(|error| panic!("{error}"));
         let link = &policy.dnp3[link];
-        let flow = Flow {
+        let flows = vary(Flow {
             client: (link.master.ip, 40_000).into(),
             server: (link.outstation.ip, link.port).into(),
             transport: link.transport,
             client_port: None,
-            passive,
-        };
+            passive: false,
+        });
         let setup =
             Setup::new(policy, Vec::new(), || unreachable!("the firewall needs no entropy"));
-        let stage = Firewall::new(&setup).open(&setup, &flow, Vec::new(), Vec::new());
-        Rig { stage, record: Record::default(), now: 0, is_reset: false }
+        let mut firewall = Firewall::new(&setup);
+        flows.map(|flow| {
+            let stage = firewall.open(&setup, &flow, Vec::new(), Vec::new());
+            Rig { stage, record: Record::default(), now: 0, is_reset: false }
+        })
     }
 
     pub fn send(&mut self, from: End, bytes: &[u8]) -> Sent {

@@ -8,6 +8,7 @@ use baywall_common::Nanos;
 use super::assembler::Assembler;
 use super::confirmed::{Actions, Leg};
 use super::links::Links;
+use super::shared::Shared;
 use super::wording::{self, Speaker};
 use super::{Fragment, Reason};
 use crate::policy::Transport;
@@ -18,11 +19,15 @@ use crate::wire::dnp3::transport;
 
 type Bytes<'a> = Turn<'a, Vec<u8>>;
 
+/// Towards each end, by the link's addresses. Only links that use confirmed service have any.
+pub type Legs = [BTreeMap<(u16, u16), Leg>; 2];
+
 pub struct Session {
     flow: Flow,
     links: Arc<Links>,
     stages: Chain<Fragment>,
     sides: [Side; 2],
+    legs: Shared<Legs>,
     /// The connection is being reset, so what is left of its bytes is not read.
     is_over: bool,
 }
@@ -38,13 +43,16 @@ struct Side {
     denied: Assembler,
     /// The transport sequence number of the next frame to this end.
     sequence: u8,
-    /// By the link's addresses. Only links that use confirmed service have one.
-    legs: BTreeMap<(u16, u16), Leg>,
 }
 
 impl Session {
-    pub fn new(flow: Flow, links: Arc<Links>, stages: Chain<Fragment>) -> Session {
-        Session { flow, links, stages, sides: Default::default(), is_over: false }
+    pub fn new(
+        flow: Flow,
+        links: Arc<Links>,
+        legs: Shared<Legs>,
+        stages: Chain<Fragment>,
+    ) -> Session {
+        Session { flow, links, stages, sides: Default::default(), legs, is_over: false }
     }
 
     fn frame(&mut self, from: End, frame: Frame<'_>, turn: &mut Bytes) {
@@ -83,14 +91,13 @@ impl Session {
     }
 
     /// Plays our part in confirmed service. True if the frame is one that we have not had before.
-    fn acknowledge(&mut self, from: End, link: (u16, u16), frame: Frame, turn: &mut Bytes) -> bool {
-        let leg = self.sides[from as usize].legs.entry(link).or_default();
+    fn acknowledge(&self, from: End, link: (u16, u16), frame: Frame, turn: &mut Bytes) -> bool {
         if !frame.header.is_primary() {
-            let actions = leg.answered(frame.header, turn.now);
+            let actions = self.with_leg(from, link, |leg| leg.answered(frame.header, turn.now));
             self.perform(from, link, actions, turn);
             return false;
         }
-        let is_new = leg.accept(frame.header);
+        let is_new = self.with_leg(from, link, |leg| leg.accept(frame.header));
         let mut ack = Vec::new();
         header_to(from, link::ACK, towards(from, link)).write(&[], &mut ack);
         self.emit(from, ack, turn);
@@ -133,11 +140,18 @@ impl Session {
         }
     }
 
-    fn enqueue(&mut self, to: End, link: (u16, u16), run: &[u8], turn: &mut Bytes) {
-        match self.sides[to as usize].legs.entry(link).or_default().send(run, turn.now) {
+    fn enqueue(&self, to: End, link: (u16, u16), run: &[u8], turn: &mut Bytes) {
+        match self.with_leg(to, link, |leg| leg.send(run, turn.now)) {
             Some(actions) => self.perform(to, link, actions, turn),
             None => self.undelivered(to, link, Reason::LinkBacklog, turn.now, turn.record),
         }
+    }
+
+    fn with_leg<T>(&self, to: End, link: (u16, u16), call: impl FnOnce(&mut Leg) -> T) -> T {
+        let mut legs = self.legs.lock();
+        let leg = legs[to as usize].entry(link).or_default();
+        leg.user = self.flow.client.port();
+        call(leg)
     }
 
     fn perform(&self, to: End, link: (u16, u16), actions: Actions, turn: &mut Bytes) {
@@ -199,24 +213,24 @@ impl Stage<Vec<u8>> for Session {
     }
 
     fn deadline(&self) -> Nanos {
-        let legs = self.sides.iter().flat_map(|side| side.legs.values());
-        legs.map(Leg::deadline).fold(self.stages.deadline(), Nanos::min)
+        let legs = self.legs.lock();
+        legs.iter()
+            .flat_map(BTreeMap::values)
+            .map(Leg::deadline)
+            .fold(self.stages.deadline(), Nanos::min)
     }
 
     fn poll(&mut self, turn: &mut Bytes) {
         self.run(turn, |stages, inner| stages.poll(inner));
         for to in End::BOTH {
-            let legs = self.sides[to as usize].legs.iter_mut();
-            for (link, actions) in
-                Vec::from_iter(legs.map(|(&link, leg)| (link, leg.poll(turn.now))))
-            {
-                self.perform(to, link, actions, turn);
+            for (&link, leg) in &mut self.legs.lock()[to as usize] {
+                self.perform(to, link, leg.poll(turn.now), turn);
             }
         }
     }
 
     fn is_ready_for(&self, from: End) -> bool {
-        !self.sides[from.other() as usize].legs.values().any(Leg::is_busy)
+        !self.legs.lock()[from.other() as usize].values().any(Leg::is_busy)
             && self.stages.is_ready_for(from)
     }
 
@@ -235,8 +249,12 @@ impl Stage<Vec<u8>> for Session {
                 let why = Reason::Incomplete;
                 record.deny(why, now, || lost(&self.flow, &self.links, end, why, addresses));
             }
-            for (&link, _) in side.legs.iter().filter(|(_, leg)| leg.unsent() > 0) {
-                self.undelivered(end, link, Reason::LinkTimeout, now, record);
+            // Nothing would time what is left in them, and a later conversation would send it stale.
+            let (legs, port) = (&mut self.legs.lock()[end as usize], self.flow.client.port());
+            for (link, leg) in legs.extract_if(.., |_, leg| leg.user == port) {
+                if leg.unsent() > 0 {
+                    self.undelivered(end, link, Reason::LinkTimeout, now, record);
+                }
             }
         }
     }

@@ -88,3 +88,37 @@ fn a_confirmed_broadcast_is_not_acknowledged() {
     assert_eq!(rig.send(Client, &wire), [vec![], wire]);
     assert_eq!(rig.stage.deadline(), NEVER);
 }
+
+#[test]
+fn frames_that_are_given_up_leave_no_halves_of_fragments_to_join() {
+    let mut rig = reset();
+    // The first and the last would make a read of g20v2, which neither fragment is.
+    let frames = [(0xc4, "40 c001 14"), (0xf3, "81 0106"), (0xd3, "40 c001 1e"), (0xc4, "81 0206")];
+    let mut heard = Vec::new();
+    for (control, data) in frames {
+        heard.extend(rig.send(Client, &frame(control, data))[1].clone());
+    }
+    while rig.stage.deadline() != NEVER {
+        heard.extend(wait(&mut rig)[1].clone());
+    }
+    assert_eq!(heard, frame(0xf3, "40 c001 14").repeat(3));
+    assert_eq!(rig.denied(), ["dnp3.link_timeout"]);
+}
+
+#[test]
+fn fragments_from_two_udp_ports_do_not_interleave() {
+    let policy = format!("{LINK}transport = 'udp'\nconfirmed_link = true\n{ALL}");
+    let [mut one, mut other] = from_two_ports(&policy);
+    let (first, last) = (frame(0xf3, "40 c001"), frame(0xd3, "81 3c0106"));
+    one.send(Client, &[frame(0xc0, ""), first.clone(), last.clone()].concat());
+    assert_eq!(one.send(Server, &ack()), [vec![], first]);
+    assert_eq!(other.send(Client, &frame(0xf3, POLL)), [ack(), vec![]], "it waits its turn");
+    assert_eq!(other.send(Server, &ack()), [vec![], last]);
+    assert_eq!(one.send(Server, &ack()), [vec![], frame(0xf3, POLL)]);
+
+    // What waits ends with the conversation that times it, and with no other.
+    other.stage.close(0, &mut other.record);
+    assert_ne!(one.stage.deadline(), NEVER);
+    one.stage.close(0, &mut one.record);
+    assert_eq!(other.stage.deadline(), NEVER);
+}

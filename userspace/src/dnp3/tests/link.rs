@@ -1,3 +1,5 @@
+use std::net::Ipv4Addr;
+
 use super::*;
 use crate::wire::dnp3::transport::MAX_FRAGMENT;
 
@@ -53,7 +55,7 @@ fn addresses_must_be_the_links_own() {
         assert_eq!(rig.denied(), [reason]);
     }
     assert_eq!(rig.record.tally.fragments[&1], 9);
-    for (source, destination) in [(11, 1), (10, 0xffff)] {
+    for (source, destination) in [(11, 1), (10, 0xffff), (0xfffc, 1), (0xffff, 1)] {
         let response = addressed(Header { control: 0x44, source, destination }, "c0 c0810000");
         assert_eq!(rig.send(Server, &response), NOTHING);
         assert_eq!(rig.denied(), ["dnp3.wrong_address"]);
@@ -162,4 +164,17 @@ fn a_fragment_may_span_datagrams_and_a_frame_may_not() {
     }
     assert_eq!(datagrams, [(Server, first), (Server, last)]);
     assert_eq!(rig.denied(), ["dnp3.bad_frame"]);
+}
+
+#[test]
+fn an_ip_broadcast_carries_only_dnp3_broadcasts() {
+    let keys = "transport = 'udp'\nbroadcast = 'allow'\nself_address = true";
+    let to_all = |flow| Flow { server: (Ipv4Addr::BROADCAST, 20_000).into(), ..flow };
+    let [mut rig] = Rig::several(&format!("{LINK}{keys}\n{READS}"), 0, |flow| [to_all(flow)]);
+    for address in [10, 0xfffc] {
+        assert_eq!(rig.send(Client, &from_to(1, address, POLL)), NOTHING);
+        assert_eq!(rig.denied(), ["dnp3.wrong_address"]);
+    }
+    let poll = from_to(1, 0xfffd, POLL);
+    assert_eq!(rig.send(Client, &poll), [vec![], poll]);
 }

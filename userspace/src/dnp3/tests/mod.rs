@@ -10,6 +10,7 @@ mod responses;
 use super::rig::{LINK, Rig, Sent, bytes, fragments, framed, header};
 use crate::record::Detail;
 use crate::stage::End::{self, Client, Server};
+use crate::stage::Flow;
 use crate::wire::dnp3::link::Header;
 
 const ALL: &str = "[[dnp3.allow]]";
@@ -62,6 +63,13 @@ impl Rig {
 fn rig(keys: &str, rules: &[&str]) -> Rig {
     let rules = String::from_iter(rules.iter().map(|rule| format!("{{ {rule} }},")));
     Rig::new(&format!("{keys}\nallow = [{rules}]"))
+}
+
+/// Two conversations of a policy's first link.
+fn from_two_ports(policy: &str) -> [Rig; 2] {
+    Rig::several(policy, 0, |flow| {
+        [flow, Flow { client: (flow.client.ip(), 20_000).into(), ..flow }]
+    })
 }
 
 /// One frame between master 1 and outstation 10, in the direction that its control byte gives.

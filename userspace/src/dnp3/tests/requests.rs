@@ -125,6 +125,8 @@ fn the_controls_inside_aggressive_mode_are_judged() {
         rig.stops(Client, &format!("c005 {open} 0c01 1701 05 {LATCH} {mac}"), "dnp3.index");
     assert_eq!(answer, bytes("c081 0000 0c01 1701 05 0301 64000000 64000000 09"));
     rig.stops(Client, &format!("c005 {open} {mac} 0c01 1701 03 {LATCH}"), "dnp3.object");
+    let stuffed = format!("7803 0704 090000000100 0c01 2801000500 {LATCH}");
+    rig.stops(Client, &format!("c005 {stuffed} 0c01 1701 03 {LATCH} {mac}"), "dnp3.object");
     rig.stops(Client, &format!("c00d {open} {mac}"), "dnp3.function");
     rig.stops(Client, "c020 7804 0701 0100", "dnp3.function");
 }

@@ -106,3 +106,42 @@ fn a_response_that_grows_comes_in_pieces_and_is_confirmed_once() {
     let unconfirmed = rig.exchange(Server, &first.replacen("ae", "84", 1))[0].clone();
     assert_eq!(Vec::from_iter(unconfirmed.iter().map(|piece| piece[0])), [0x84, 5, 6, 7]);
 }
+
+#[test]
+fn events_that_only_a_poll_may_bring_are_left_with_the_outstation() {
+    let mut rig = rig("housekeeping = true", &["functions = [1, 129], indexes = [1]"]);
+    rig.passes(Server, "f082 8000");
+    rig.stops(Server, "f182 0000 0201 17 02 0181 0281", "dnp3.function");
+    assert!(rig.logged().fix.as_ref().unwrap().contains("unsolicited_response"));
+    rig.rebuilds("f282 0000 0201 17 01 0281", "f282 0000");
+}
+
+#[test]
+fn the_retry_of_an_unsolicited_response_is_rebuilt_alike_while_a_read_waits() {
+    let mut rig = rig("housekeeping = true", &[POLLS, SEES]);
+    let (events, seen) = ("f382 0000 0201 17 02 0281 0381", "f382 0000 0201 17 01 0381");
+    rig.rebuilds(events, seen);
+    rig.passes(Client, "c301 3c0206");
+    rig.rebuilds(events, seen);
+    rig.passes(Client, "d300");
+    rig.passes(Server, "c381 0000");
+}
+
+#[test]
+fn the_ports_of_a_master_share_a_session_over_udp_and_not_over_tcp() {
+    let control = format!("0c01 1701 03 {LATCH}");
+    for transport in ["udp", "tcp"] {
+        let keys = "require_select = true\nallow = [{ functions = [3, 4], groups = [12] }]";
+        let policy = format!("{LINK}transport = '{transport}'\n{keys}");
+        let [mut first, mut second] = from_two_ports(&policy);
+        first.passes(Client, &format!("c103 {control}"));
+        let (echo, operate) = (format!("c181 0000 {control}"), format!("c204 {control}"));
+        if transport == "udp" {
+            second.passes(Server, &echo);
+            second.passes(Client, &operate);
+        } else {
+            second.stops(Server, &echo, "dnp3.function");
+            second.stops(Client, &operate, "dnp3.no_select");
+        }
+    }
+}
