@@ -3,6 +3,7 @@
 use baywall_common::{Cause, Class, Reason as Denial};
 
 use super::{Conversation, Entry, Flows, Inbound, Outlet, side};
+use crate::dnp3;
 use crate::policy::Station;
 use crate::record::Detail;
 use crate::stage::{End, Flow};
@@ -31,6 +32,10 @@ impl Flows {
             None => self.sender_of_fragments(&sent)?,
         };
         let key = if from == End::Client { sent } else { sent.reversed() };
+        if !key.is_tcp && unit.payload.is_empty() && self.is_secured(&key) {
+            // With nothing to seal or verify, it would pass for one that the stages left unchanged.
+            return Err(dnp3::Reason::BadFrame.into());
+        }
         let arrived = Arrived { key, from, packet, unit };
         self.review(&key, outlet);
         let is_replaced = self.table(&key).get_mut(&key).map(|entry| match &entry.conversation {
@@ -46,6 +51,11 @@ impl Flows {
         self.deliver(&arrived, outlet)?;
         self.advance(&key, from.other(), outlet);
         Ok(())
+    }
+
+    /// Whether a DNP3 link of this conversation is protected or authenticated.
+    fn is_secured(&self, key: &Key) -> bool {
+        self.services.setup.dnp3(&key.flow(false)).any(|(_, link)| link.needs_peer())
     }
 
     /// The allow list knew only the hosts of these fragments, so their ports and side are checked
@@ -160,5 +170,38 @@ impl Flows {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use baywall_common::decide::Arrival;
+    use baywall_common::{Port, SECOND};
+
+    use crate::dnpsec::testing::{MASTER_SIDE, setup};
+    use crate::engine::{Engine, Role, Rules, Shared};
+    use crate::internals::frames::{Wire, ip};
+    use crate::keys::testing::peer_keys;
+
+    #[test]
+    fn an_empty_datagram_crosses_only_a_plain_link() {
+        let empty = ip("192.0.2.1:40000", "192.0.2.10:20000", Some(&[]));
+        for (rule, denial) in [
+            ("", None),
+            ("protect = 'gmac'", Some("dnp3.bad_frame")),
+            ("authenticate = 'challenge'", Some("dnp3.bad_frame")),
+            ("broadcast = 'sab'", Some("dnp3.bad_frame")),
+        ] {
+            for port in [Port::Inside, Port::Outside] {
+                let rule = format!("transport = 'udp'\n{rule}");
+                let rules = Rules::new(setup(MASTER_SIDE, &rule, peer_keys(1)), None);
+                let shared = Shared::new(&rules, Role::Live);
+                let (mut engine, mut wire) =
+                    (Engine::new(Role::Live, rules, shared), Wire::default());
+                let verdict = engine.process(&empty, Arrival::On(port), SECOND, &mut wire);
+                assert_eq!(verdict.denial.map(|cause| cause.name), denial, "{rule}");
+                assert_eq!(wire.0 == empty, denial.is_none(), "{rule}");
+            }
+        }
     }
 }
