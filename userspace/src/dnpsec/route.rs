@@ -8,7 +8,8 @@ use baywall_common::Nanos;
 use baywall_common::rate::Rate;
 use serde::{Deserialize, Serialize};
 
-use crate::keys::PeerKeys;
+use super::sessions::TIMERS;
+use crate::keys::{PeerKeys, SharedKey};
 use crate::policy::{Dnp3, LinkSettings, Protect, Transport};
 use crate::record::{Detail, Record};
 use crate::stage::Setup;
@@ -64,7 +65,9 @@ struct State {
     /// How the latest handshake ended.
     outcome: Option<Result<(), Failure>>,
     /// The latest session was agreed with this key.
-    fingerprint: Option<String>,
+    latest_key: Option<SharedKey>,
+    /// When a session first showed that the peer has our current key.
+    proven_at: Option<Nanos>,
     sessions: u64,
     acknowledged: u64,
     callers: AtomicU64,
@@ -111,7 +114,8 @@ impl Route {
             vacant_since: None,
             working: 0,
             outcome: None,
-            fingerprint: None,
+            latest_key: None,
+            proven_at: None,
             sessions: 0,
             acknowledged: 0,
             callers: AtomicU64::new(0),
@@ -123,7 +127,11 @@ impl Route {
     }
 
     pub fn set_terms(&self, terms: Arc<Terms>) {
-        self.state().terms = terms;
+        let mut state = self.state();
+        if terms.keys.current != state.terms.keys.current {
+            state.proven_at = None;
+        }
+        state.terms = terms;
     }
 
     pub fn exists_at(&self, now: Nanos) {
@@ -135,16 +143,27 @@ impl Route {
     }
 
     /// Counts a new session, and returns for how long the route had none.
-    pub fn agreed(&self, is_first: bool, fingerprint: Option<String>, now: Nanos) -> Nanos {
+    pub fn agreed(&self, is_first: bool, key: &SharedKey, now: Nanos) -> Nanos {
         let mut state = self.state();
         let vacant_since = state.vacant_since.filter(|_| state.holders == 0).unwrap_or(now);
         state.holders += usize::from(is_first);
         state.sessions += 1;
-        state.fingerprint = fingerprint;
+        state.latest_key = Some(key.clone());
+        if *key == state.terms.keys.current {
+            state.proven_at.get_or_insert(now);
+        }
         now.saturating_sub(vacant_since)
     }
 
-    /// A conversation that held a session has ended.
+    /// Whether sessions under this key must end, in every conversation: a thief would ignore the
+    /// handshakes in his own. The real ones first get time for a handshake and their last frames.
+    pub fn has_revoked(&self, key: &SharedKey, now: Nanos) -> bool {
+        let state = self.state();
+        let grace = TIMERS.patience + state.terms.link.max_delay;
+        state.replaced_at(key).is_some_and(|at| now >= at + grace)
+    }
+
+    /// A conversation that held a session holds none any more.
     pub fn release(&self, now: Nanos) {
         let mut state = self.state();
         state.holders -= 1;
@@ -187,8 +206,9 @@ impl Route {
         let Terms { peer, keys, .. } = &*state.terms;
         let failure = state.outcome.and_then(Result::err);
         let old_key = || {
-            let (used, current) = (state.fingerprint.as_ref()?, keys.current.fingerprint());
-            (state.working > 0 && *used != current).then(|| {
+            let used = state.latest_key.as_ref().filter(|key| state.replaced_at(key).is_none())?;
+            (state.working > 0 && *used != keys.current).then(|| {
+                let current = keys.current.fingerprint();
                 format!(
                     "the session with {peer} uses an earlier shared key: make the key with \
                      fingerprint {current} its key_file too"
@@ -208,6 +228,13 @@ impl Route {
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl State {
+    /// For a key that the policy no longer has: when the peer proved to have the current one.
+    fn replaced_at(&self, key: &SharedKey) -> Option<Nanos> {
+        self.proven_at.filter(|_| self.terms.keys.iter().all(|accepted| accepted != key))
     }
 }
 

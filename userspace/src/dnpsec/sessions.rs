@@ -5,6 +5,7 @@ use baywall_common::{MILLISECOND, Nanos, SECOND};
 use super::Reason;
 use super::route::Terms;
 use super::session::{Opened, Session};
+use crate::keys::SharedKey;
 use crate::keys::pairing::{self, Timers};
 use crate::policy::Protect;
 use crate::stage::NEVER;
@@ -31,6 +32,8 @@ pub struct Sessions {
 
 struct Held {
     session: Session,
+    /// The key that it was agreed with.
+    shared_key: SharedKey,
     /// What our hellos say, in milliseconds.
     vacancy: u32,
     retire_at: Nanos,
@@ -41,12 +44,19 @@ impl Sessions {
         self.held.is_empty()
     }
 
-    pub fn add(&mut self, agreed: &pairing::Session, vacancy: Nanos, terms: &Terms, now: Nanos) {
+    pub fn add(
+        &mut self,
+        agreed: &pairing::Session,
+        shared_key: SharedKey,
+        vacancy: Nanos,
+        terms: &Terms,
+        now: Nanos,
+    ) {
         self.newest = self.newest.wrapping_add(1);
         let encrypts = terms.protect == Protect::Gcm;
         let session = Session::new(agreed, self.newest, terms.link.cipher, encrypts, now);
         let vacancy = (vacancy / MILLISECOND).try_into().unwrap_or(u32::MAX);
-        self.held.push(Held { session, vacancy, retire_at: NEVER });
+        self.held.push(Held { session, shared_key, vacancy, retire_at: NEVER });
         if self.held.len() > MAX_SESSIONS {
             self.held.remove(usize::from(Some(self.held[0].session.number) == self.confirmed));
         }
@@ -81,9 +91,11 @@ impl Sessions {
     }
 
     /// The peer has this session. If that is news, the older ones retire at `retire_at`.
+    ///
+    /// Only the newest can be confirmed. The peer may finish an older one, in another conversation,
+    /// after the newest; and frames that it delivered there would then seem to lie in the vacancy.
     pub fn confirm(&mut self, number: u32, retire_at: Nanos) -> bool {
-        let mut newer = self.held.iter().skip_while(|held| held.session.number != number);
-        if newer.any(|held| Some(held.session.number) == self.confirmed) {
+        if number != self.newest || self.is_settled() {
             return false;
         }
         self.confirmed = Some(number);
@@ -98,9 +110,15 @@ impl Sessions {
         held.session.seal(purpose, NO_LINK, &held.vacancy.to_be_bytes(), now)
     }
 
-    /// Drops the retired sessions, and returns a hello if one is due.
+    /// Drops the retired sessions and those of a revoked key, and returns whether there were any.
+    pub fn prune(&mut self, is_revoked: impl Fn(&SharedKey) -> bool, now: Nanos) -> bool {
+        let before = self.held.len();
+        self.held.retain(|held| now < held.retire_at && !is_revoked(&held.shared_key));
+        self.held.len() < before
+    }
+
+    /// Returns a hello if one is due.
     pub fn poll(&mut self, now: Nanos) -> Option<Vec<u8>> {
-        self.held.retain(|held| now < held.retire_at);
         if now < self.next_hello {
             return None;
         }

@@ -202,10 +202,11 @@ impl Tunnel {
         if !self.is_working && self.pairing.peer_has_other_key(turn.now) {
             self.fail(Failure::WrongKey, turn.now, turn.record);
         }
-        if let Some(agreed) = result? {
-            let fingerprint = self.pairing.shared_key_in_use().map(|key| key.fingerprint());
-            let vacancy = self.route.agreed(self.sessions.is_empty(), fingerprint, turn.now);
-            self.sessions.add(&agreed, vacancy, &self.terms, turn.now);
+        if let Some(agreed) = result?
+            && let Some(key) = self.pairing.shared_key_in_use()
+        {
+            let vacancy = self.route.agreed(self.sessions.is_empty(), key, turn.now);
+            self.sessions.add(&agreed, key.clone(), vacancy, &self.terms, turn.now);
         }
         Ok(())
     }
@@ -242,6 +243,7 @@ impl Tunnel {
             self.pairing.set_keys(terms.keys.clone());
             self.terms = terms;
         }
+        self.prune(now);
         while self.outbox.expire_waiting(now) {
             self.subject.deny(self.outside.other(), Reason::NoKey, now, record);
         }
@@ -250,9 +252,22 @@ impl Tunnel {
         }
     }
 
+    fn prune(&mut self, now: Nanos) {
+        if !self.sessions.prune(|key| self.route.has_revoked(key, now), now) {
+            return;
+        }
+        if self.sessions.sending().is_none() {
+            self.set_working(false);
+        }
+        if self.sessions.is_empty() {
+            self.route.release(now);
+        }
+    }
+
     /// Sends what is due, and sets the next deadline.
     fn proceed(&mut self, turn: &mut Turn<'_>) {
         let (now, max_delay) = (turn.now, self.terms.link.max_delay);
+        self.prune(now);
         turn.sent.extend(self.sessions.poll(now).map(|hello| (self.outside, hello)));
         self.flush(turn);
         let has_keys = self.sessions.sending().is_some();

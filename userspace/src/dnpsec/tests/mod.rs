@@ -1,6 +1,7 @@
 //! Tunnels joined in memory.
 
 mod attacks;
+mod conversations;
 mod format;
 mod keys;
 mod without_keys;
