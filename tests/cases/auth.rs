@@ -117,28 +117,9 @@ fn a_udp_broadcast_stays_one_datagram_from_the_first_and_after_a_restart() {
     let mut signer = hub.spawn(&String::from_iter((0..3).map(|it| rule(it, &bays[it].name))), &[]);
     let mut verifiers = Vec::from_iter((0..3).map(|it| bays[it].spawn(&rule(it, "master"), &[])));
     verifiers.iter_mut().chain([&mut signer]).for_each(Appliance::await_ready);
-    let bind = |bay: &Bay, ip: &str, local: &str| {
-        bay.inside.add_address(&format!("{ip}/24"));
-        let socket = bay.inside.namespace.enter(|| UdpSocket::bind((local, 20_000)).unwrap());
-        socket.set_broadcast(true).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket
-    };
     let master = bind(&hub, MASTER, MASTER);
     let outstations = Vec::from_iter((0..3).map(|it| bind(&bays[it], &ip(it), "0.0.0.0")));
-    let broadcast = |destination: u16, point: u8| {
-        let request = latch(point, point);
-        let datagram = raw::fragment(FROM_MASTER, 1, destination, &request);
-        master.send_to(&datagram, "255.255.255.255:20000").unwrap();
-        for outstation in &outstations {
-            let mut datagram = [0; 512];
-            while let Err(error) = outstation.recv(&mut datagram) {
-                assert_eq!(error.kind(), ErrorKind::Interrupted, "the broadcast comes");
-            }
-            assert_eq!(datagram[4..6], destination.to_le_bytes());
-            assert_eq!(raw::read_fragment(&mut &datagram[..]), request);
-        }
-    };
+    let broadcast = |destination, point| broadcast(&master, &outstations, destination, point);
     // IPv4 to everyone, with a control in its first link frame.
     let is_broadcast =
         |frame: &[u8]| frame.len() > 54 && frame[30..34] == [255; 4] && frame[54] == 6;
@@ -160,6 +141,20 @@ fn a_udp_broadcast_stays_one_datagram_from_the_first_and_after_a_restart() {
     replay_to(&bays[2]);
     eventually("it is denied", || verifiers[2].denied().get("auth.replay") == Some(&1));
     broadcast(0xffff, 5);
+}
+
+#[test]
+fn a_sealed_udp_link_agrees_and_renews_keys_for_a_master_that_only_broadcasts() {
+    let lab = lab!();
+    let pair = lab.pair();
+    let keys = "protect = 'gcm'\nbroadcast = 'sab'\nchain_length = 4";
+    let table = Link::udp(MASTER, &ip(0)).table("rtu");
+    let [signer, _verifier] = pair.start(&format!("{table}{keys}\n{RULES}"));
+    let (master, outstation) = (bind(&pair.a, MASTER, MASTER), bind(&pair.b, &ip(0), "0.0.0.0"));
+    for point in 0..8 {
+        broadcast(&master, std::slice::from_ref(&outstation), 0xffff, point);
+    }
+    assert!(!signer.log().contains("auth.key_change_failed"), "{}", signer.log());
 }
 
 #[test]
@@ -326,6 +321,30 @@ impl Site {
             let expected = Vec::from_iter(controls.iter().map(|control| control.to_string()));
             eventually_eq("the controls", expected, || outstation.controls());
         }
+    }
+}
+
+/// Gives the bay's inside host an address, and a UDP socket at `local`.
+fn bind(bay: &Bay, ip: &str, local: &str) -> UdpSocket {
+    bay.inside.add_address(&format!("{ip}/24"));
+    let socket = bay.inside.namespace.enter(|| UdpSocket::bind((local, 20_000)).unwrap());
+    socket.set_broadcast(true).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket
+}
+
+/// Sends one datagram, and demands that it is the next that each outstation hears.
+fn broadcast(master: &UdpSocket, outstations: &[UdpSocket], destination: u16, point: u8) {
+    let request = latch(point, point);
+    let datagram = raw::fragment(FROM_MASTER, 1, destination, &request);
+    master.send_to(&datagram, "255.255.255.255:20000").unwrap();
+    for outstation in outstations {
+        let mut datagram = [0; 512];
+        while let Err(error) = outstation.recv(&mut datagram) {
+            assert_eq!(error.kind(), ErrorKind::Interrupted, "the broadcast comes");
+        }
+        assert_eq!(datagram[4..6], destination.to_le_bytes());
+        assert_eq!(raw::read_fragment(&mut &datagram[..]), request);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use baywall_common::{Nanos, SECOND};
+use baywall_common::{Nanos, Port, SECOND};
 
 use super::error::{Parsed, quoted};
 use super::table::Table;
@@ -82,6 +82,16 @@ pub(super) fn check(link: &Dnp3, earlier: &[Dnp3], table: &Table) -> Parsed<()> 
         let problem = format!("{ip} and {} are of different IP versions", link.master.ip);
         return Err(table.fault(problem, "give `broadcast_ip` the IP version of the master"));
     }
+    if let Some(other) = earlier.iter().find(|other| overhears(link, other)) {
+        let problem = format!(
+            "this outstation and that of {} hear each other's UDP broadcasts, but do not allow \
+             the same ones",
+            quoted(&other.name)
+        );
+        let fix = "give both the same `broadcast` and `broadcast_ip`; or, at the master's \
+                   appliance, set `from = \"inside\"`";
+        return Err(table.fault(problem, fix));
+    }
     if !link.is_authenticated() {
         return Ok(());
     }
@@ -119,6 +129,20 @@ pub(super) fn describe(link: &Dnp3) -> Vec<String> {
         ours.association.map(|number| format!("the association is {number}")),
     ];
     parts.into_iter().flatten().collect()
+}
+
+/// Whether a datagram that only one of the links judges could reach the other's outstation, and
+/// get round its protection. Links to different peers are at the master's appliance.
+fn overhears(one: &Dnp3, other: &Dnp3) -> bool {
+    let may_be_inside =
+        |link: &Dnp3| link.transport == Transport::Udp && link.from != Some(Port::Inside);
+    let reach = |link: &Dnp3| (link.broadcast != Broadcast::Deny).then_some(link.auth.broadcast_ip);
+    may_be_inside(one)
+        && may_be_inside(other)
+        && (one.master.ip, one.port) == (other.master.ip, other.port)
+        && (one.needs_peer() || other.needs_peer())
+        && one.peer.zip(other.peer).is_none_or(|(one, other)| one == other)
+        && reach(one) != reach(other)
 }
 
 /// Whether one message carries an authenticated broadcast to both outstations.

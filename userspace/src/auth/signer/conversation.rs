@@ -15,7 +15,7 @@ use crate::auth::reason::Alert;
 use crate::auth::route::{Medium, Route};
 use crate::auth::step::{self, Step};
 use crate::dnp3::Fragment;
-use crate::policy::Authenticate;
+use crate::policy::{Authenticate, Protect};
 use crate::record::Record;
 use crate::stage::{End, NEVER};
 use crate::wire::dnp3::app::{
@@ -85,7 +85,8 @@ impl Conversation {
     pub fn deadline(&self, signer: &Signer) -> Nanos {
         let links = self.route.links.iter().map(|&place| &signer.links[place]);
         let deadlines = links.filter(|link| self.updates(link)).map(|link| {
-            link.deadline(link.group.map(|group| &signer.groups[group]), !self.waiting.is_empty())
+            let group = link.group.map(|group| &signer.groups[group]);
+            if self.takes_over(link) { 0 } else { link.deadline(group, !self.waiting.is_empty()) }
         });
         deadlines.fold(self.due, Nanos::min)
     }
@@ -336,7 +337,9 @@ impl Conversation {
         let mut requests = Vec::new();
         for &place in &self.route.links {
             let (link, group) = signer.link_and_group(place);
-            if self.updates(link) && link.poll(group, !self.waiting.is_empty(), step) {
+            let is_due = self.updates(link) && link.poll(group, !self.waiting.is_empty(), step);
+            if is_due || self.takes_over(link) {
+                link.is_asked_in_vain = self.misses_tunnel(link);
                 let bytes = Message::StatusRequest { user: link.terms.user() }.to_bytes(0);
                 let mut request = link.terms.request(bytes);
                 if self.route.medium == Medium::Broadcast {
@@ -360,8 +363,21 @@ impl Conversation {
             }
             Medium::Datagrams => true,
             // One dead outstation must not have all the others asked again and again.
-            Medium::Broadcast => link.group.is_some() && link.failure.is_none(),
+            Medium::Broadcast => {
+                let is_worthwhile = !self.misses_tunnel(link) || !self.waiting.is_empty();
+                link.group.is_some() && link.failure.is_none() && is_worthwhile
+            }
         }
+    }
+
+    /// A broadcast goes outside a link's DNPsec tunnel, so the answer to it is refused. That
+    /// answer still wakes the link's own conversation, which then asks again through the tunnel.
+    fn misses_tunnel(&self, link: &Link) -> bool {
+        self.route.medium == Medium::Broadcast && link.terms.link.protect != Protect::None
+    }
+
+    fn takes_over(&self, link: &Link) -> bool {
+        self.route.medium == Medium::Datagrams && link.is_asked_in_vain
     }
 
     fn enqueue(&mut self, signer: &Signer, request: Fragment, need: Need, step: &mut Step) {

@@ -43,6 +43,8 @@ pub struct Link {
     pub counts: Counts,
     /// It has had a conversation.
     pub is_used: bool,
+    /// The latest key status request went by a way on which no answer can come.
+    pub is_asked_in_vain: bool,
     keys: Option<Keys>,
     phase: Phase,
     /// When the phase began.
@@ -82,6 +84,7 @@ impl Link {
             failure: None,
             counts: Counts::default(),
             is_used: false,
+            is_asked_in_vain: false,
             keys: None,
             phase: Phase::Idle,
             since: 0,

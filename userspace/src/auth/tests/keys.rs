@@ -169,3 +169,26 @@ fn a_policy_with_unusable_settings_is_refused() {
         assert!(error.contains(problem), "{error}");
     }
 }
+
+#[test]
+fn udp_neighbours_must_allow_the_same_broadcasts_if_either_is_protected() {
+    let parse = |rules: [&str; 2], common: &str| {
+        let link = |number: usize| {
+            format!(
+                "[[dnp3]]\nmaster = {{ ip = '198.18.1.1', address = 1 }}\ntransport = 'udp'\n\
+                 outstation = {{ ip = '198.18.0.{number}', address = 2 }}\n{common}\n{}\n",
+                rules[number]
+            )
+        };
+        let peer = "[[peer]]\nname = 'b'\nkey_file = 'k'";
+        let text = format!("version = 1\n{peer}\n{}{}", link(0), link(1));
+        Policy::parse(text.as_bytes(), Path::new("p.toml")).map_err(|error| error.to_string())
+    };
+    let (plain, subnet) =
+        ("broadcast = 'allow'", "broadcast = 'sab'\nbroadcast_ip = '198.18.0.255'");
+    for rules in [[plain, CHALLENGE], ["protect = 'gcm'", plain], [subnet, SAB]] {
+        assert!(parse(rules, "").unwrap_err().contains("each other's UDP broadcasts"));
+        parse(rules, "from = 'inside'").unwrap();
+    }
+    parse([plain, ""], "").unwrap();
+}

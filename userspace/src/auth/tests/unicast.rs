@@ -1,7 +1,10 @@
-use baywall_common::SECOND;
+use baywall_common::{Port, SECOND};
 
 use super::*;
-use crate::auth::testing::{Message, control};
+use crate::auth::testing::{Message, control, flow};
+use crate::policy::Transport;
+use crate::record::Record;
+use crate::stage::Turn;
 
 fn trip(number: u8) -> Fragment {
     control(10, number, number)
@@ -165,4 +168,24 @@ fn with_no_keys_confirms_pass_at_once_and_controls_wait_within_bounds() {
     site.master.close(0, site.now);
     let denied = [("auth.no_key", 3826), ("auth.queue_full", 1173), ("auth.unanswered", 1)];
     site.master.expect_denied(&denied);
+}
+
+#[test]
+fn a_request_moved_to_another_conversation_does_not_run_after_a_later_one() {
+    let mut site = Site::new(1, CHALLENGE).connected();
+    let moved = site.intercept(0, trip(1));
+    let Appliance { authority, setup, .. } = &mut site.bays[0];
+    let [stage, _] = authority.stages(setup, &flow(0, Transport::Tcp, Port::Outside));
+    let (mut other, mut record) = (stage.unwrap(), Record::default());
+    let mut turn = Turn::new(site.now, &mut record);
+    other.receive(End::Client, moved, &mut turn);
+    site.passes = |_| false;
+    site.inject(0, End::Client, turn.sent.remove(0).1);
+    site.passes = |_| true;
+    let reply = site.sent(32).pop().unwrap();
+    site.send(0, trip(2));
+    site.expect_run(&[trip(2)]);
+    other.receive(End::Client, reply, &mut turn);
+    assert!(turn.sent.iter().all(|(to, _)| *to == End::Client));
+    assert_eq!(record.tally.denied["auth.replay"], 1);
 }

@@ -183,8 +183,13 @@ impl Conversation {
         let earlier = self.challenged.iter().position(is_meant).ok_or(Reason::Unexpected)?;
         let Challenged { request, challenge, .. } =
             self.challenged.remove(earlier).ok_or(Reason::Unexpected)?;
-        let key = &verifier.links[place].session(now).ok_or(Reason::NoKey)?.control;
-        let covered = [&challenge, request.bytes()];
+        let session = verifier.links[place].session(now).ok_or(Reason::NoKey)?;
+        // A later request may have run on another of the link's conversations.
+        let is_latest = session.answered.as_ref().is_none_or(|(_, latest)| number > *latest);
+        if verifier.fails(Check::Index, is_latest) {
+            return Err(Reason::Replay);
+        }
+        let (key, covered) = (&session.control, [&challenge, request.bytes()]);
         if verifier.fails(Check::Mac, key.verifies(terms.mac(), Nonce::of(number), &covered, tag)) {
             return Err(Reason::BadMac);
         }
