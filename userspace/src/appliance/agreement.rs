@@ -43,7 +43,7 @@ impl Agreement {
         journal: &Journal,
     ) -> Result<Agreement> {
         // XDP passes nothing else to the host.
-        let socket = PacketSocket::open(outside, None)?;
+        let socket = PacketSocket::open(outside)?;
         sys::set_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, &SOCKET_BYTES)?;
         let (policy, keys) = on_lan(setup);
         let group = Group::new(&policy, keys, keyring, (setup.entropy)(), probe_len, sys::now());

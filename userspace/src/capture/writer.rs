@@ -34,7 +34,7 @@ impl<W: Write> Writer<W> {
     }
 
     /// Flushes, and gives back what was written to.
-    #[cfg(any(test, feature = "internals"))]
+    #[cfg(test)]
     pub fn finish(mut self) -> io::Result<W> {
         self.out.flush()?;
         Ok(self.out)

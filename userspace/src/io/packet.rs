@@ -25,12 +25,9 @@ pub struct PacketSocket {
 }
 
 impl PacketSocket {
-    /// Receives the incoming frames of one EtherType, untagged or behind one VLAN tag; or all.
-    pub fn open(ifindex: u32, ethertype: Option<u16>) -> io::Result<PacketSocket> {
+    /// Receives every incoming frame.
+    pub fn open(ifindex: u32) -> io::Result<PacketSocket> {
         let socket = PacketSocket::unbound()?;
-        if let Some(ethertype) = ethertype {
-            socket.keep_only(ethertype)?;
-        }
         sys::set_option(socket.as_fd(), SOL_PACKET, libc::PACKET_AUXDATA, &1)?;
         socket.bind(ifindex, libc::ETH_P_ALL as u16)?;
         Ok(socket)
@@ -129,20 +126,6 @@ impl PacketSocket {
             sll_addr: [0; 8],
         };
         sys::bind(self.as_fd(), &address)
-    }
-
-    /// A socket bound to one EtherType gets a frame only after the kernel has thrown its VLAN tag
-    /// away. So we bind to all, and filter.
-    fn keep_only(&self, ethertype: u16) -> io::Result<()> {
-        let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-        let mut steps = [
-            step(libc::BPF_LD | libc::BPF_H | libc::BPF_ABS, 0, TAG_AT as u32),
-            step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, ethertype.into()),
-            step(libc::BPF_RET | libc::BPF_K, 0, u32::MAX),
-            step(libc::BPF_RET | libc::BPF_K, 0, 0),
-        ];
-        let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-        sys::set_option(self.as_fd(), libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
     }
 }
 

@@ -33,7 +33,7 @@ fn play(stage: &mut Stage) -> Result<()> {
     let outstation = Node::Publisher.open(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT)))?;
     master.set_broadcast(true)?;
     outstation.set_nonblocking(true)?;
-    let tap = Node::Link.port("bay2").open(|port| PacketSocket::open(port, None))?;
+    let tap = Node::Link.port("bay2").open(PacketSocket::open)?;
     let intruder = Node::Link.port("bay1").open(PacketSocket::open_send_only)?;
     let cross = |stage: &mut Stage, sent: Vec<u8>| {
         master.send_to(&sent, (Ipv4Addr::BROADCAST, PORT))?;

@@ -27,8 +27,8 @@ fn play(stage: &mut Stage) -> Result<()> {
     let address = OUTSTATIONS[1];
     stage.set(["outside", "inside"].map(|from| dnp3::rule(address, from, ALLOWED)))?;
     let [link, inside] = [Node::Link.port("bay1"), Node::Subscriber.port("eth0")];
-    let link = link.open(|port| PacketSocket::open(port, None))?;
-    let inside = inside.open(|port| PacketSocket::open(port, None))?;
+    let link = link.open(PacketSocket::open)?;
+    let inside = inside.open(PacketSocket::open)?;
     let [mut master, mut outstation] = dnp3::connect(stage, address)?;
 
     // An octet string (g110), whose variation is its length.

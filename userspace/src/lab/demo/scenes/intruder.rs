@@ -18,8 +18,8 @@ const ICV_LEN: usize = 16;
 fn play(stage: &mut Stage) -> Result<()> {
     stage.set(Devices::rules())?;
     let relay = Node::Publisher.port("eth0").open(PacketSocket::open_send_only)?;
-    let subscriber = Node::Subscriber.port("eth0").open(|port| PacketSocket::open(port, None))?;
-    let tap = Node::Link.port("bay1").open(|port| PacketSocket::open(port, None))?;
+    let subscriber = Node::Subscriber.port("eth0").open(PacketSocket::open)?;
+    let tap = Node::Link.port("bay1").open(PacketSocket::open)?;
     let intruder = Node::Link.port("bay2").open(PacketSocket::open_send_only)?;
     let inject = |stage: &mut Stage, frame: &[u8], what, expected| {
         stage.check_stopped(Node::Bay2, what, expected, || intruder.send(frame))

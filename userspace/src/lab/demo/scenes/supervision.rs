@@ -19,7 +19,7 @@ fn play(stage: &mut Stage) -> Result<()> {
     let [bay1, bay2] = Devices::rules();
     stage.set([bay1 + "conf_rev = 1\ndeny = ['test']\n", bay2])?;
     let relay = Node::Publisher.port("eth0").open(PacketSocket::open_send_only)?;
-    let subscriber = Node::Subscriber.port("eth0").open(|port| PacketSocket::open(port, None))?;
+    let subscriber = Node::Subscriber.port("eth0").open(PacketSocket::open)?;
     relay.send(&stage.devices.trip())?;
     stage.next(&subscriber, Class::Goose)?;
 
