@@ -136,7 +136,10 @@ pub(super) fn describe(link: &Dnp3) -> Vec<String> {
 fn overhears(one: &Dnp3, other: &Dnp3) -> bool {
     let may_be_inside =
         |link: &Dnp3| link.transport == Transport::Udp && link.from != Some(Port::Inside);
-    let reach = |link: &Dnp3| (link.broadcast != Broadcast::Deny).then_some(link.auth.broadcast_ip);
+    let reach = |link: &Dnp3| {
+        (link.broadcast != Broadcast::Deny)
+            .then_some((link.authenticates_broadcasts(), link.auth.broadcast_ip))
+    };
     may_be_inside(one)
         && may_be_inside(other)
         && (one.master.ip, one.port) == (other.master.ip, other.port)

@@ -84,10 +84,8 @@ impl Writer {
         loop {
             let event = events.recv_timeout(IDLE);
             let change = changes.try_recv();
-            if let Ok(settings) = &change {
-                if let Err(error) = self.outputs.open(settings) {
-                    log::warn!("{error:#}");
-                }
+            if let Ok(Err(error)) = change.as_ref().map(|settings| self.outputs.open(settings)) {
+                log::warn!("{error:#}");
             }
             let is_last = change == Err(mpsc::TryRecvError::Disconnected)
                 || event == Err(RecvTimeoutError::Disconnected);

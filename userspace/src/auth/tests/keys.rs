@@ -186,7 +186,7 @@ fn udp_neighbours_must_allow_the_same_broadcasts_if_either_is_protected() {
     };
     let (plain, subnet) =
         ("broadcast = 'allow'", "broadcast = 'sab'\nbroadcast_ip = '198.18.0.255'");
-    for rules in [[plain, CHALLENGE], ["protect = 'gcm'", plain], [subnet, SAB]] {
+    for rules in [[plain, CHALLENGE], ["protect = 'gcm'", plain], [subnet, SAB], [plain, SAB]] {
         assert!(parse(rules, "").unwrap_err().contains("each other's UDP broadcasts"));
         parse(rules, "from = 'inside'").unwrap();
     }

@@ -186,7 +186,7 @@ fn misjudged(text: &str, line: usize, expected: &str) -> Option<String> {
 fn a_plain_rule_for_any_reference_cannot_stand_beside_a_protected_one() {
     let protected = format!("{GOOSE}protect = 'gmac'\ngocb_ref = 'a'\n");
     for rules in [format!("{protected}{GOOSE}"), format!("{GOOSE}{protected}")] {
-        let error = parse(&format!("version = 1\n{PEER}{rules}")).unwrap_err();
+        let error = parse(format!("version = 1\n{PEER}{rules}")).unwrap_err();
         assert!(error.to_string().contains("its own `gocb_ref`"), "{error}");
     }
     for harmless in ["gocb_ref = 'b'", "from = 'inside'"] {
