@@ -78,7 +78,7 @@ fn plain(input: &[u8]) {
     }
     rig.run_for(10 * SECOND);
     for message in device::accepted(&rig.settings, rig.output.bytes.make_contiguous()) {
-        assert!(sent.windows(message.len()).any(|window| window == message));
+        assert!(sent.windows(message.len()).any(|window| window == message), "{message:02x?}");
     }
     assert!(!rig.far.record.tally.denied.contains_key("serial.bad_tag"));
 }

@@ -1,9 +1,9 @@
 //! Keeps unverified bytes from adding up to a Modbus RTU or DNP3 frame at the device.
 //!
 //! Holding back the last byte is not enough. A forger can put a whole frame inside a longer one,
-//! stall so that the device starts afresh, or leave a stump for the next genuine message to
-//! complete. So the guard remembers what the device was given, and tries every place at which
-//! the device might take a frame to start.
+//! stall so that the device starts afresh, leave a stump for the next genuine message to
+//! complete, or add to the last one. So the guard remembers what the device was given, genuine or
+//! not, and tries every place at which the device might take a frame to start.
 
 use super::decoder::{MAX_BINARY, dnp3_length, is_dnp3_frame};
 use super::modbus::{self, CRC_LEN, Role};
@@ -16,12 +16,19 @@ pub struct Guard {
     history: Vec<u8>,
     /// Whether each came after a silence.
     after_silence: Vec<bool>,
-    /// Up to here the history holds messages that were never verified.
+    /// Where the last message that was never verified ends.
     tainted: usize,
     /// Where the current message begins.
     current: usize,
     /// What the last genuine message was.
     role: Option<Role>,
+}
+
+/// What may go to the device of some unverified bytes.
+pub struct Admitted {
+    pub count: usize,
+    /// No more can until the message is verified. Otherwise the rest may go with a later byte.
+    pub stopped: bool,
 }
 
 impl Guard {
@@ -30,16 +37,23 @@ impl Guard {
         Guard { protocol, history, after_silence, tainted: 0, current: 0, role: None }
     }
 
-    /// Takes an unverified byte, unless it would complete a frame.
-    pub fn admit(&mut self, byte: u8, after_silence: bool) -> bool {
-        self.history.push(byte);
-        self.after_silence.push(after_silence);
-        let safe = !self.completes_frame(self.history.len());
-        if !safe {
-            self.history.pop();
-            self.after_silence.pop();
+    /// Takes as many unverified bytes as complete no frame, even if a silence follows them.
+    pub fn admit(&mut self, bytes: &[u8], mut after_silence: bool) -> Admitted {
+        let length = self.history.len();
+        let mut admitted = Admitted { count: 0, stopped: false };
+        for &byte in bytes {
+            self.history.push(byte);
+            self.after_silence.push(std::mem::take(&mut after_silence));
+            admitted.stopped = self.completes_frame(self.history.len());
+            if admitted.stopped {
+                break;
+            }
+            if !self.silence_would_complete_frame(self.history.len()) {
+                admitted.count = self.history.len() - length;
+            }
         }
-        safe
+        self.truncate(length + admitted.count);
+        admitted
     }
 
     /// Takes the rest of a genuine message, unless it would complete another frame.
@@ -50,10 +64,9 @@ impl Guard {
         let completes_forgery = message[length - self.current..].iter().any(|&byte| {
             self.history.push(byte);
             self.completes_frame(self.tainted)
-        });
+        }) || self.silence_would_complete_frame(self.tainted);
         if completes_forgery || self.has_sound_tail(message) {
-            self.history.truncate(length);
-            self.after_silence.truncate(length);
+            self.truncate(length);
             return false;
         }
         self.role = modbus::without_crc(message).and_then(Role::of).or(self.role);
@@ -66,7 +79,7 @@ impl Guard {
     pub fn spoil(&mut self) -> Vec<u8> {
         let shown = self.history.len();
         while shown > self.current && self.history.len() - self.current < self.spoiled_length() {
-            if !(0..=u8::MAX).any(|filler| self.admit(filler, false)) {
+            if !(0..=u8::MAX).any(|filler| self.admit(&[filler], false).count == 1) {
                 break;
             }
         }
@@ -91,17 +104,36 @@ impl Guard {
 
     /// Whether the history ends in a frame that starts in its first `starts` bytes.
     fn completes_frame(&self, starts: usize) -> bool {
-        (self.history.len().saturating_sub(MAX_BINARY)..starts).any(|start| {
+        if self.protocol == SerialProtocol::Dnp3 {
+            return (self.oldest()..starts).any(|start| is_dnp3_frame(&self.history[start..]));
+        }
+        // A device finds a frame by the silence before it, or by its function code. Trying every
+        // length at every offset would stop half of the longest genuine messages.
+        self.rtu_starts(starts).any(|start| {
             let frame = &self.history[start..];
-            if self.protocol == SerialProtocol::Dnp3 {
-                return is_dnp3_frame(frame);
-            }
-            // A device finds a frame by the silences around it, or by its function code. Trying
-            // every length at every offset would stop half of the longest genuine messages.
-            let by_silence = self.after_silence[start]
-                && (start >= self.current || Role::Request.length(frame).is_none());
-            (by_silence || modbus::has_its_length(frame)) && modbus::without_crc(frame).is_some()
+            let open_ended = start < self.tainted && Role::Request.length(frame).is_none();
+            self.after_silence[start] && (start >= self.current || open_ended)
+                || modbus::has_its_length(frame)
         })
+    }
+
+    /// The same, for an RTU device that overlooks some silences and so joins messages. Mere zeros
+    /// after a genuine message would do, since they keep its CRC right.
+    fn silence_would_complete_frame(&self, starts: usize) -> bool {
+        self.protocol == SerialProtocol::ModbusRtu
+            && self.rtu_starts(starts).any(|start| self.after_silence[start])
+    }
+
+    /// The offsets below `starts` from which the history has a right RTU CRC.
+    fn rtu_starts(&self, starts: usize) -> impl Iterator<Item = usize> {
+        let oldest = self.oldest();
+        let all = modbus::frame_starts(&self.history[oldest..]).map(move |start| oldest + start);
+        all.filter(move |&start| start < starts)
+    }
+
+    /// Where the longest frame that ends here would start.
+    fn oldest(&self) -> usize {
+        self.history.len().saturating_sub(MAX_BINARY)
     }
 
     /// Whether a stall has cut an RTU message where its tail happens to have a right CRC too.
@@ -113,9 +145,13 @@ impl Guard {
             })
     }
 
+    fn truncate(&mut self, length: usize) {
+        self.history.truncate(length);
+        self.after_silence.truncate(length);
+    }
+
     fn end_message(&mut self) {
-        let old = self.history.len().saturating_sub(MAX_BINARY);
-        let forget = if old >= self.tainted { self.history.len() } else { old };
+        let forget = self.oldest();
         self.history.drain(..forget);
         self.after_silence.drain(..forget);
         self.tainted = self.tainted.saturating_sub(forget);

@@ -114,9 +114,52 @@ pub fn without_crc(frame: &[u8]) -> Option<&[u8]> {
     (bytes.len() >= MIN_BYTES && CRC.checksum(bytes).to_le_bytes() == *crc).then_some(bytes)
 }
 
+/// The offsets from which the rest of `bytes` is an RTU frame with a right CRC, last first.
+pub fn frame_starts(bytes: &[u8]) -> impl Iterator<Item = usize> {
+    // A right CRC leaves zero in the register, so one pass backwards from zero tries every offset.
+    let mut register = 0u16;
+    (0..bytes.len()).rev().filter(move |&start| {
+        register = register << 8 ^ UNSHIFT[usize::from(register >> 8)] ^ u16::from(bytes[start]);
+        register == CRC_16_MODBUS.init && bytes.len() - start >= MIN_BYTES + CRC_LEN
+    })
+}
+
 /// Whether an RTU frame is as long as its function code says.
 pub fn has_its_length(frame: &[u8]) -> bool {
     Role::BOTH.iter().any(|role| role.length(frame).is_some_and(|n| n + CRC_LEN == frame.len()))
 }
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
+
+/// What each high byte of the CRC's register was eight shifts earlier.
+static UNSHIFT: [u16; 256] = {
+    let (mut table, mut high) = ([0; 256], 0);
+    while high < table.len() {
+        let (mut register, mut shifts) = ((high as u16) << 8, 0);
+        while shifts < 8 {
+            let carry = register >> 15;
+            register = (register ^ (carry * CRC_16_MODBUS.poly.reverse_bits())) << 1 | carry;
+            shifts += 1;
+        }
+        table[high] = register;
+        high += 1;
+    }
+    table
+};
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frame_starts_are_the_offsets_with_a_right_crc() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..200 {
+            let [noise, data] =
+                [(); 2].map(|()| Vec::from_iter((0..rng.u8(..40)).map(|_| rng.u8(..))));
+            let bytes = [noise, with_crc(&data)].concat();
+            let sound = (0..bytes.len()).rev().filter(|&at| without_crc(&bytes[at..]).is_some());
+            assert!(frame_starts(&bytes).eq(sound), "{bytes:x?}");
+        }
+    }
+}

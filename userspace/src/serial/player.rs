@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use baywall_common::{MILLISECOND, Nanos};
 
-use super::guard::Guard;
+use super::guard::{Admitted, Guard};
 use super::modbus::RESET;
 use super::outlet::Outlet;
 use super::status::Turn;
@@ -42,6 +42,8 @@ struct Current {
     /// When its first byte could have gone.
     ready_at: Option<Nanos>,
     stopped: bool,
+    /// The guard kept back more of its middle than the one byte in reserve makes up for.
+    delayed: bool,
     split: bool,
 }
 
@@ -77,21 +79,22 @@ impl Player {
             }
             self.outlet.begin_message(now);
         }
-        let mut after_silence = self.follows_silence(now);
-        for &byte in &known[shown..count] {
-            if self.is_binary() && !self.guard.admit(byte, std::mem::take(&mut after_silence)) {
-                self.current.stopped = true;
-                break;
-            }
-            self.extend(&[byte], now);
-        }
+        let news = &known[shown..count];
+        let admitted = if self.is_binary() {
+            self.guard.admit(news, self.follows_silence(now))
+        } else {
+            Admitted { count: news.len(), stopped: false }
+        };
+        self.current.stopped = admitted.stopped;
+        self.current.delayed |= !admitted.stopped && shown > 0 && news.len() > admitted.count + 1;
+        news[..admitted.count].iter().for_each(|&byte| self.extend(&[byte], now));
         Nanos::MAX
     }
 
     /// The current message is genuine.
     pub fn deliver(&mut self, message: Vec<u8>, turn: &mut Turn) {
         let shown = self.current.shown.len();
-        if self.current.stopped && shown + 1 < message.len() {
+        if self.current.delayed || self.current.stopped && shown + 1 < message.len() {
             self.awkward.truncate(AWKWARD - 1);
             self.awkward.push_front(message[..HEAD].to_vec());
         }
@@ -147,7 +150,7 @@ impl Player {
         let after_silence = self.follows_silence(turn.now);
         if !fits || self.is_binary() && !self.guard.admit_rest(message, after_silence) {
             // A few harmless bytes move the device past the trap, so that a retry gets through.
-            if self.current.shown.is_empty() && self.guard.admit(!message[0], true) {
+            if self.current.shown.is_empty() && self.guard.admit(&[!message[0]], true).count == 1 {
                 self.extend(&[!message[0]], turn.now);
             }
             self.spoil(turn.now);

@@ -144,6 +144,72 @@ fn a_genuine_message_cannot_be_made_to_finish_a_forged_one() {
 }
 
 #[test]
+fn a_bad_rtu_frame_of_zeros_does_not_lengthen_the_message_before_it() {
+    for function in [3, 0x41] {
+        let mut rig = rig(ModbusRtu);
+        let genuine = modbus::with_crc(&[1, function, 0, 0, 0, 1]);
+        rig.say(&genuine);
+        rig.say(&[0; 14]);
+        rig.run_for(SECOND);
+        assert_eq!(rig.accepted(), [genuine]);
+        // A broadcast starts with a zero too.
+        assert!(rig.cross(&modbus::with_crc(&[0, 6, 0, 9, 0, 1])) <= 18.0);
+    }
+}
+
+#[test]
+fn forged_bytes_cannot_lengthen_a_genuine_rtu_message() {
+    let mut rig = rig(ModbusRtu);
+    let genuine = modbus::with_crc(&[1, 0x41, 9, 9]);
+    let longer = modbus::with_crc(&[&genuine[..], &[0x70; 8]].concat());
+    rig.say(&genuine);
+    rig.inject(&[&START[..], &longer[genuine.len()..], &[0x70; 12]].concat());
+    rig.run_for(10 * SECOND);
+    assert!(rig.output.bytes.len() >= longer.len() - 1);
+    assert_eq!(rig.accepted(), [genuine]);
+}
+
+#[test]
+fn forged_bytes_cannot_finish_a_frame_that_starts_inside_a_genuine_one() {
+    for protocol in [ModbusRtu, Dnp3] {
+        // The inner frame runs on through the outer one's last CRC.
+        let (genuine, rest) = if protocol == Dnp3 {
+            // Nothing goes to a DNP3 device unless it starts with a sound header.
+            let header = |length: usize| message(Dnp3, &vec![0; length])[..10].to_vec();
+            let genuine = message(Dnp3, &header(14));
+            let data = [&genuine[genuine.len() - 2..], &header(8), &[0x70; 2]].concat();
+            (genuine, message(Dnp3, &data).split_off(12))
+        } else {
+            let genuine = message(ModbusRtu, &[2, 6]);
+            let start = genuine.last_chunk::<4>().unwrap();
+            let rest = modbus::with_crc(&[&start[..], &[0x70; 2]].concat()).split_off(4);
+            (genuine, rest)
+        };
+        let mut rig = rig(protocol);
+        rig.cross(&genuine);
+        rig.inject(&[&START[..], &rest, &[0x70; 12]].concat());
+        rig.run_for(10 * SECOND);
+        let heard = rig.heard();
+        assert!(heard.starts_with(&rest[..rest.len() - 1]), "{protocol:?}: {heard:x?}");
+        assert!(!heard.starts_with(&rest), "{protocol:?}");
+    }
+}
+
+#[test]
+fn a_genuine_message_cannot_be_made_the_end_of_an_overlong_rtu_request() {
+    let mut rig = rig(ModbusRtu);
+    let genuine = modbus::with_crc(&[1, 3, 0, 0, 0, 1]);
+    let stump = |pair: u16| [&[1, 6, 0, 9, 0, 1, 0x70, 0x70][..], &pair.to_be_bytes()].concat();
+    let joins = |stump: &Vec<u8>| modbus::without_crc(&[&stump[..], &genuine].concat()).is_some();
+    let stump = (0..=u16::MAX).map(stump).find(joins).unwrap();
+    rig.inject(&[&START[..], &stump, &[0x70; 12]].concat());
+    rig.run_for(10 * SECOND);
+    (0..2).for_each(|_| _ = rig.say(&genuine));
+    assert_eq!(rig.accepted(), [genuine]);
+    assert_eq!(rig.far.denied(), [("serial.cut", 1), ("serial.spoiled", 1)]);
+}
+
+#[test]
 fn a_stall_cannot_cut_another_rtu_frame_from_the_end_of_a_genuine_one() {
     let mut rig = rig(ModbusRtu);
     let tail = modbus::with_crc(&[1, 0x41, 9, 9]);
