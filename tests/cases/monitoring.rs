@@ -148,13 +148,19 @@ fn promtool_accepts_the_metrics_and_the_alert_rules() {
 }
 
 #[test]
-fn after_set_up_only_the_control_thread_keeps_one_capability() {
+fn after_set_up_each_thread_keeps_only_the_capability_that_it_needs() {
     let lab = lab!();
     let bay = lab.bay();
     let appliance = bay.start("");
     eventually("the capabilities are dropped", || {
-        appliance.threads("CapPrm").iter().all(|(id, _, set)| {
-            let kept = if *id as u32 == appliance.process.id() { 1 << 12 } else { 0 };
+        appliance.threads("CapPrm").iter().all(|(id, name, set)| {
+            const NET_ADMIN: u64 = 1 << 12;
+            const SYS_NICE: u64 = 1 << 23;
+            let kept = match name.as_str() {
+                "worker 0" => SYS_NICE,
+                _ if *id as u32 == appliance.process.id() => NET_ADMIN,
+                _ => 0,
+            };
             u64::from_str_radix(set, 16) == Ok(kept)
         })
     });

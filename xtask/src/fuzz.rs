@@ -56,26 +56,47 @@ pub fn run(mut arguments: &[&str]) -> Result {
 fn build(folder: &Path) -> Result<std::path::PathBuf> {
     setup::apt(&["g++"])?;
     let mut build = cargo();
-    build.args(["build", "--locked", "--profile", "fuzz", "--package", "baywall", "--bin", "fuzz", "--features", "fuzz"]);
+    build.args([
+        "build",
+        "--locked",
+        "--profile",
+        "fuzz",
+        "--package",
+        "baywall",
+        "--bin",
+        "fuzz",
+        "--features",
+        "fuzz",
+    ]);
     // Naming the target keeps the flags from build scripts.
     build.args(["--target", "host-tuple", "--target-dir"]).arg(folder);
-    build.env("RUSTFLAGS", format!("{COVERAGE} -Cllvm-args=-sanitizer-coverage-trace-compares")).run()?;
+    build
+        .env("RUSTFLAGS", format!("{COVERAGE} -Cllvm-args=-sanitizer-coverage-trace-compares"))
+        .run()?;
     let host = command("rustc").args(["--print", "host-tuple"]).read()?;
     Ok(folder.join(host).join("fuzz/fuzz"))
 }
 
 /// An input that fails lands in `userspace/fuzz/found`, where the tests run it from then on.
 fn fuzz(fuzzer: &Path, folder: &Path, name: &str, seconds: u32) -> Result {
-    let (log, found) = (folder.join(format!("{name}.log")), shell::root().join("userspace/fuzz/found"));
+    let (log, found) =
+        (folder.join(format!("{name}.log")), shell::root().join("userspace/fuzz/found"));
     fs::create_dir_all(&found)?;
     let mut run = command(fuzzer);
     run.env("BAYWALL_FUZZ", name).arg(folder.join("corpus").join(name)).stderr(File::create(&log)?);
-    run.args([format!("-max_total_time={seconds}"), format!("-artifact_prefix={}/{name}.", found.display())]);
-    let status = run.args(["-timeout=20", "-report_slow_units=20", "-rss_limit_mb=1024"]).status()?;
+    run.args([
+        format!("-max_total_time={seconds}"),
+        format!("-artifact_prefix={}/{name}.", found.display()),
+    ]);
+    let status =
+        run.args(["-timeout=20", "-report_slow_units=20", "-rss_limit_mb=1024"]).status()?;
     if !status.success() {
         return Err(format!("{name} FAILED; see {}", log.display()).into());
     }
     let text = String::from_utf8_lossy(&fs::read(&log)?).into_owned();
-    say(&format!("{name}: {}", text.lines().rfind(|line| line.contains("DONE")).unwrap_or_default()));
+    say(&format!(
+        "{name}: {}",
+        text.lines().rfind(|line| line.contains("DONE")).unwrap_or_default()
+    ));
     Ok(())
 }

@@ -64,7 +64,8 @@ pub fn deb() -> Result<PathBuf> {
 /// run `demo` and `replay` there.
 pub fn check_install() -> Result {
     let package = deb()?;
-    let folder = fresh(std::env::temp_dir().join(format!("baywall-install-{}", std::process::id())))?;
+    let folder =
+        fresh(std::env::temp_dir().join(format!("baywall-install-{}", std::process::id())))?;
     let outcome = try_both(&package, &folder);
     fs::remove_dir_all(&folder)?;
     outcome
@@ -75,13 +76,21 @@ fn try_both(package: &Path, folder: &Path) -> Result {
     let url = format!("file://{}", shell::root().display());
     let mut install = cargo();
     install.args(["install", "--locked", "--git", &url, "baywall", "--root"]).arg(folder);
-    install.arg("--target-dir").arg(shell::target_dir().join("install")).current_dir(folder).run()?;
+    install
+        .arg("--target-dir")
+        .arg(shell::target_dir().join("install"))
+        .current_dir(folder)
+        .run()?;
 
     // A pcap file with one ARP frame.
     let header = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1, 0, 0, 60, 60].map(u32::to_le_bytes);
-    shell::write_file(&folder.join("arp.pcap"), &[header.as_flattened(), &[0xff; 12], &[8, 6], &[0; 46]].concat())?;
+    shell::write_file(
+        &folder.join("arp.pcap"),
+        &[header.as_flattened(), &[0xff; 12], &[8, 6], &[0; 46]].concat(),
+    )?;
     for binary in ["usr/bin/baywall", "bin/baywall"].map(|path| folder.join(path)) {
-        let report = command(&binary).args(["replay", "arp.pcap", "--json"]).current_dir(folder).read()?;
+        let report =
+            command(&binary).args(["replay", "arp.pcap", "--json"]).current_dir(folder).read()?;
         if serde_json::from_str::<serde_json::Value>(&report)?["classes"]["arp"]["frames"] != 1 {
             return Err(format!("{} misread the capture:\n{report}", binary.display()).into());
         }

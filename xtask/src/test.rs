@@ -31,10 +31,12 @@ fn lint(python: &Path) -> Result {
     cargo().args(["fmt", "--check", "--manifest-path", "ebpf/Cargo.toml"]).run()?;
     command(python).args(["-m", "ruff", "check"]).run()?;
     command(python).args(["-m", "ruff", "format", "--check"]).run()?;
-    cargo()
-        .args(["clippy", "--workspace", "--all-targets", "--all-features", "--locked"])
-        .args(["--", "-D", "warnings"])
-        .run()?;
+    // Features replace code as well as add it.
+    for features in [&[][..], &["--all-features"]] {
+        let mut clippy = cargo();
+        clippy.args(["clippy", "--workspace", "--all-targets", "--locked"]).args(features);
+        clippy.args(["--", "-D", "warnings"]).run()?;
+    }
     ebpf::clippy()
 }
 

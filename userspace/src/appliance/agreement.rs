@@ -55,7 +55,7 @@ impl Agreement {
         let (theirs, journal) = (shared.clone(), journal.clone());
         thread::Builder::new().name("keys".into()).spawn(move || {
             // Keys die without heartbeats, so busy workers must not crowd this thread out.
-            prefer(None).ok();
+            prefer().ok();
             if let Err(error) = privileges::keep_only(&[]) {
                 log::warn!("key agreement keeps its capabilities: {error}");
             }

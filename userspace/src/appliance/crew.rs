@@ -9,8 +9,8 @@ use anyhow::{Context, Result, bail};
 use super::journal::Journal;
 use super::worker::{Answer, Order, Worker};
 use crate::engine::{Engine, Role, Rules, Shared};
-use crate::io::privileges;
-use crate::io::thread::{Bell, pin, prefer};
+use crate::io::privileges::{self, Capability};
+use crate::io::thread::{Bell, pin, prefer, set_realtime};
 use crate::io::xsk::Queue;
 use crate::policy::Ports;
 use crate::tally::Tally;
@@ -126,16 +126,16 @@ impl Hand {
     }
 }
 
-/// Places the calling thread, which then needs no capability.
+/// Places the calling thread, which then needs a capability only to change its own priority.
 fn settle(cpu: Option<u16>, realtime: Option<u8>) -> Result<()> {
     if let Some(cpu) = cpu {
         pin(cpu)
             .with_context(|| format!("`cpus` names CPU {cpu}, which this process cannot use"))?;
     }
-    // A higher weight is only a wish.
-    let preferred = prefer(realtime);
+    // Priority is only a wish, unless the policy asks for it.
+    prefer().ok();
     if realtime.is_some() {
-        preferred.context("`realtime_priority` needs CAP_SYS_NICE")?;
+        set_realtime(realtime).context("`realtime_priority` needs CAP_SYS_NICE")?;
     }
-    Ok(privileges::keep_only(&[])?)
+    Ok(privileges::keep_only(&[Capability::SysNice])?)
 }

@@ -8,6 +8,7 @@ mod journal;
 mod log;
 mod metrics;
 mod notify;
+mod pace;
 mod ports;
 mod run_dir;
 mod serial;

@@ -9,9 +9,10 @@ use baywall_common::tables::Lane;
 use baywall_common::{Cause, Class, MILLISECOND, Nanos, Port, Reason, SECOND};
 
 use super::journal::Journal;
+use super::pace::Pace;
 use crate::engine::{Engine, Rules, Sink};
 use crate::io::sys;
-use crate::io::thread::Bell;
+use crate::io::thread::{Bell, set_realtime};
 use crate::io::xsk::Queue;
 use crate::policy::Poll;
 use crate::record::Detail;
@@ -21,8 +22,8 @@ use crate::tally::Tally;
 const BATCH: [u32; Lane::ALL.len()] = [32, 32, 16];
 /// The rounds of GOOSE and SV after which the last lane gets a turn, however busy they are.
 const ROUNDS: usize = 8;
-/// Waking costs about this much. So a worker whose frames come closer together stays awake.
-const SPIN: Nanos = 30_000;
+/// The lowest, so that threaded interrupts, which bring the frames, still come first.
+const REALTIME: u8 = 1;
 /// How soon a port that had no room is tried again.
 const RETRY: Nanos = MILLISECOND / 10;
 
@@ -80,7 +81,7 @@ impl Worker {
         let mut waits: Vec<_> =
             [self.bell.as_fd()].into_iter().chain(sockets).map(sys::readable).collect();
         let mut progress = Progress::default();
-        let (mut last_frame, mut is_dense) = (0, false);
+        let (mut pace, mut is_realtime) = (Pace::default(), false);
         loop {
             let woken = sys::now();
             let had_frames = self.round(&mut progress);
@@ -101,10 +102,20 @@ impl Worker {
                 Err(TryRecvError::Disconnected) => break,
             }
 
+            pace.note(woken, if had_frames { sys::now() } else { woken });
+            let ports = self.rules.policy().ports.as_ref();
+            let is_polling = ports.is_some_and(|ports| ports.poll == Poll::Busy);
+            let is_light = !is_polling && !pace.is_loaded();
+            if is_light != is_realtime
+                && ports.is_some_and(|ports| ports.realtime_priority.is_none())
+            {
+                is_realtime = is_light;
+                set_realtime(is_realtime.then_some(REALTIME)).ok();
+            }
             if had_frames {
-                is_dense = woken.saturating_sub(last_frame) < SPIN;
-                last_frame = sys::now();
-            } else if self.is_busy_polling() || (is_dense && woken - last_frame < SPIN) {
+                continue;
+            }
+            if is_polling || pace.should_spin(woken) {
                 self.queues.iter().for_each(|queue| queue.receiver.wake_driver());
                 std::thread::yield_now();
             } else {
@@ -122,10 +133,6 @@ impl Worker {
         );
         self.flush();
         self.journal.submit(&mut self.engine.record);
-    }
-
-    fn is_busy_polling(&self) -> bool {
-        self.rules.policy().ports.as_ref().is_some_and(|ports| ports.poll == Poll::Busy)
     }
 
     /// Trips go first. False if no frame was waiting.

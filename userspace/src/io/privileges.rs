@@ -11,6 +11,7 @@ pub enum Capability {
     NetAdmin = 12,
     NetRaw = 13,
     SysAdmin = 21,
+    SysNice = 23,
     Perfmon = 38,
     Bpf = 39,
 }

@@ -45,15 +45,17 @@ pub fn pin(cpu: u16) -> io::Result<()> {
     sys::check("sched_setaffinity", result).map(drop)
 }
 
-/// Puts this thread before ordinary ones: by `SCHED_FIFO` at this priority, or else by its weight.
-pub fn prefer(realtime: Option<u8>) -> io::Result<()> {
-    let Some(priority) = realtime else {
-        // SAFETY: the call takes no pointer. On Linux it applies to this thread alone.
-        return sys::check("setpriority", unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -20) })
-            .map(drop);
-    };
-    let parameters = libc::sched_param { sched_priority: priority.into() };
+/// Gives this thread the greatest weight among ordinary ones.
+pub fn prefer() -> io::Result<()> {
+    // SAFETY: the call takes no pointer. On Linux it applies to this thread alone.
+    sys::check("setpriority", unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -20) }).map(drop)
+}
+
+/// Puts this thread under `SCHED_FIFO` at this priority, or with `None` makes it ordinary again.
+pub fn set_realtime(priority: Option<u8>) -> io::Result<()> {
+    let policy = if priority.is_some() { libc::SCHED_FIFO } else { libc::SCHED_OTHER };
+    let parameters = libc::sched_param { sched_priority: priority.unwrap_or(0).into() };
     // SAFETY: the kernel only reads `parameters`.
-    let result = unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &parameters) };
-    sys::check("sched_setscheduler", result).map(drop)
+    sys::check("sched_setscheduler", unsafe { libc::sched_setscheduler(0, policy, &parameters) })
+        .map(drop)
 }

@@ -1,8 +1,11 @@
 //! GCM-AES-128 and GCM-AES-256 behind one type.
 
-use aes_gcm::{AeadInOut, Aes128Gcm, Aes256Gcm, KeyInit};
+#[cfg_attr(feature = "aws-lc", path = "cipher/aws_lc.rs")]
+mod backend;
+
 use zeroize::Zeroizing;
 
+use self::backend::Expanded;
 use crate::wire::macsec::ICV_LEN;
 
 /// A sender's key. Its length chooses the cipher.
@@ -29,29 +32,23 @@ impl KeyBytes {
     }
 }
 
-/// An expanded key, which `aes-gcm` zeroizes when it is dropped.
-pub enum Gcm {
-    Aes128(Box<Aes128Gcm>),
-    Aes256(Box<Aes256Gcm>),
-}
+/// An expanded key, which is zeroized when it is dropped.
+pub struct Gcm(Expanded);
 
 impl Gcm {
     pub fn new(key: &KeyBytes) -> Self {
-        match key {
-            KeyBytes::Aes128(key) => Self::Aes128(Box::new(Aes128Gcm::new((&**key).into()))),
-            KeyBytes::Aes256(key) => Self::Aes256(Box::new(Aes256Gcm::new((&**key).into()))),
-        }
+        Gcm(Expanded::new(key))
     }
 
     /// Encrypts `secret` in place and returns the ICV. `None` only beyond GCM's 64 GiB limit.
     pub fn seal(&self, nonce: &[u8; 12], clear: &[u8], secret: &mut [u8]) -> Option<[u8; ICV_LEN]> {
         // The tag of an empty message depends on the key and the nonce alone.
         #[cfg(test)]
-        crate::keys::testing::nonces::witness(|| self.encrypt(nonce, &[], &mut []));
-        self.encrypt(nonce, clear, secret)
+        crate::keys::testing::nonces::witness(|| self.0.encrypt(nonce, &[], &mut []));
+        self.0.encrypt(nonce, clear, secret)
     }
 
-    /// Decrypts `secret` in place if the ICV is right.
+    /// Decrypts `secret` in place if the ICV is right. If it is wrong, `secret` may be spoilt.
     pub fn open(
         &self,
         nonce: &[u8; 12],
@@ -59,19 +56,6 @@ impl Gcm {
         secret: &mut [u8],
         icv: &[u8; ICV_LEN],
     ) -> bool {
-        let (nonce, icv) = (nonce.into(), icv.into());
-        match self {
-            Self::Aes128(gcm) => gcm.decrypt_inout_detached(nonce, clear, secret.into(), icv),
-            Self::Aes256(gcm) => gcm.decrypt_inout_detached(nonce, clear, secret.into(), icv),
-        }
-        .is_ok()
-    }
-
-    fn encrypt(&self, nonce: &[u8; 12], clear: &[u8], secret: &mut [u8]) -> Option<[u8; ICV_LEN]> {
-        let icv = match self {
-            Self::Aes128(gcm) => gcm.encrypt_inout_detached(nonce.into(), clear, secret.into()),
-            Self::Aes256(gcm) => gcm.encrypt_inout_detached(nonce.into(), clear, secret.into()),
-        };
-        icv.ok().map(Into::into)
+        self.0.decrypt(nonce, clear, secret, icv)
     }
 }

@@ -56,6 +56,8 @@ impl Toolchain {
             // The linker derives BTF from the debug information.
             "-Cdebuginfo=2".to_owned(),
             "-Clink-arg=--btf".to_owned(),
+            // With that expansion on, every memset becomes a call to a loop over bytes.
+            "-Clink-arg=--disable-expand-memcpy-in-order".to_owned(),
             format!("-Clinker={}", self.linker.display()),
             // The last prefix that matches wins, and Debian's sysroot is all of /usr.
             remap(sysroot, "/remapped/sysroot"),
