@@ -9,7 +9,7 @@ use baywall_tests::dnp3::raw::{self, FROM_MASTER, hex};
 use baywall_tests::dnp3::{Control, Link, Outstation};
 use baywall_tests::{
     Appliance, Bay, Folder, Lab, PATIENCE, Run, assert_mentions, baywall, capture, captures,
-    eventually, eventually_eq, lab,
+    eventually, eventually_eq, lab, uninterrupted,
 };
 use serde_json::json;
 
@@ -340,7 +340,7 @@ fn broadcast(master: &UdpSocket, outstations: &[UdpSocket], destination: u16, po
     master.send_to(&datagram, "255.255.255.255:20000").unwrap();
     for outstation in outstations {
         let mut datagram = [0; 512];
-        while let Err(error) = outstation.recv(&mut datagram) {
+        while let Err(error) = uninterrupted(|| outstation.recv(&mut datagram)) {
             assert_eq!(error.kind(), ErrorKind::Interrupted, "the broadcast comes");
         }
         assert_eq!(datagram[4..6], destination.to_le_bytes());

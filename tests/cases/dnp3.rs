@@ -7,7 +7,7 @@ use std::net::{TcpListener, TcpStream};
 
 use baywall_tests::dnp3::raw::{self, hex, read_fragment, read_frame, request};
 use baywall_tests::dnp3::{Control, Link, Master, Outstation};
-use baywall_tests::{Bay, PATIENCE, assert_mentions, eventually_eq, lab};
+use baywall_tests::{Bay, PATIENCE, assert_mentions, eventually_eq, lab, uninterrupted};
 
 const MASTER: &str = "198.18.0.1";
 const OUTSTATION: &str = "198.18.0.10";
@@ -298,6 +298,9 @@ fn on_deny_reset_ends_both_legs() {
     let mut ends = connect(&bay);
     ends[0].write_all(&request("c00d")).unwrap();
     for mut end in ends {
-        assert_eq!(end.read(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+        assert_eq!(
+            uninterrupted(|| end.read(&mut [0])).unwrap_err().kind(),
+            std::io::ErrorKind::ConnectionReset
+        );
     }
 }

@@ -14,6 +14,7 @@ use baywall_tests::dnp3::{Control, Link, Master, Medium, Outstation, raw};
 use baywall_tests::frames::{self, Frame, contains};
 use baywall_tests::{
     Appliance, Lab, PATIENCE, Pair, Run, assert_mentions, baywall, eventually, eventually_eq, lab,
+    uninterrupted,
 };
 
 const MASTER: &str = "198.18.1.2";
@@ -64,7 +65,7 @@ fn udp_sockets(pair: &Pair) -> [UdpSocket; 2] {
 fn cross(from: &UdpSocket, to: &UdpSocket, datagram: &[u8]) {
     from.send(datagram).unwrap();
     let mut arrived = [0; 300];
-    let len = to.recv(&mut arrived).expect("a datagram comes");
+    let len = uninterrupted(|| to.recv(&mut arrived)).expect("a datagram comes");
     assert_eq!(arrived[..len], *datagram);
 }
 
@@ -286,11 +287,11 @@ fn an_authenticated_udp_broadcast_crosses_beside_the_tunnel() {
 
     let mut arrived = [0; 300];
     master.send_to(&raw::request(READ), (OUTSTATION, 20_000)).unwrap();
-    outstation.recv(&mut arrived).expect("the poll comes");
+    uninterrupted(|| outstation.recv(&mut arrived)).expect("the poll comes");
     for freeze in ["c0 08 140006", "c1 08 140006"] {
         let datagram = raw::fragment(raw::FROM_MASTER, 1, 0xffff, &raw::hex(freeze));
         master.send_to(&datagram, "255.255.255.255:20000").unwrap();
-        let len = outstation.recv(&mut arrived).expect("the broadcast comes");
+        let len = uninterrupted(|| outstation.recv(&mut arrived)).expect("the broadcast comes");
         assert_eq!(raw::read_fragment(&mut &arrived[..len]), raw::hex(freeze));
     }
     appliances.iter().for_each(|appliance| appliance.await_denied(&[]));

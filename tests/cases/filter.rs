@@ -7,7 +7,7 @@ use baywall_tests::frames::{
     self, BROADCAST, C_TAG, Frame, HSR, S_TAG, SYN, Stream, device, ethernet, from_hex, hsr,
     tagged, tcp, udp, vlan,
 };
-use baywall_tests::{Appliance, PATIENCE, Tap, lab};
+use baywall_tests::{Appliance, PATIENCE, Tap, lab, uninterrupted};
 
 /// The frame bare, and behind each arrangement of tags.
 fn behind_tags(frame: &[u8]) -> Vec<Frame> {
@@ -187,7 +187,7 @@ fn dnp3_flows_cross_between_real_hosts() {
         for (from, to, message) in [(&client, &server, &request), (&server, &client, &answer)] {
             from.send_to(message, to.local_addr().unwrap()).unwrap();
             to.set_read_timeout(Some(PATIENCE)).unwrap();
-            assert_eq!(to.recv(&mut arrived).unwrap(), message.len());
+            assert_eq!(uninterrupted(|| to.recv(&mut arrived)).unwrap(), message.len());
             assert_eq!(arrived[..], *message);
         }
     }

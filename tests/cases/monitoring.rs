@@ -10,6 +10,7 @@ use std::process::Command;
 use baywall_tests::frames::Stream;
 use baywall_tests::{
     Bay, Folder, PATIENCE, Run, assert_mentions, baywall, binary, capture, eventually, lab,
+    uninterrupted,
 };
 use serde_json::Value;
 
@@ -37,7 +38,7 @@ fn listen(path: &str) -> impl Fn() -> String + use<> {
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     move || {
         let mut buffer = [0; 4096];
-        let length = socket.recv(&mut buffer).unwrap();
+        let length = uninterrupted(|| socket.recv(&mut buffer)).unwrap();
         String::from_utf8_lossy(&buffer[..length]).into_owned()
     }
 }

@@ -8,7 +8,7 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 
 use baywall_tests::dnp3::{Link, raw};
 use baywall_tests::frames::{self, ACK, Frame, SYN};
-use baywall_tests::{Bay, PATIENCE, eventually, lab};
+use baywall_tests::{Bay, PATIENCE, eventually, lab, uninterrupted};
 
 const V4: [&str; 2] = ["198.18.0.1", "198.18.0.10"];
 const V6: [&str; 2] = ["2001:db8::1", "2001:db8::10"];
@@ -84,7 +84,7 @@ fn pass(from: &mut TcpStream, to: &mut TcpStream, bytes: &[u8]) {
 #[track_caller]
 fn expect_reset(stream: &mut TcpStream) {
     assert_eq!(
-        stream.read(&mut [0]).map_err(|error| error.kind()),
+        uninterrupted(|| stream.read(&mut [0])).map_err(|error| error.kind()),
         Err(ErrorKind::ConnectionReset)
     );
 }
@@ -109,7 +109,7 @@ fn messages_and_closes_cross_over_ipv4_and_ipv6() {
         assert_eq!(heard, raw::request(POLL));
         pass(&mut outstation, &mut master, &long_response());
         drop(outstation);
-        assert_eq!(master.read(&mut [0]).unwrap(), 0);
+        assert_eq!(uninterrupted(|| master.read(&mut [0])).unwrap(), 0);
     }
     assert!(!appliance.denied().keys().any(|reason| reason != "other.denied"));
 }
@@ -123,7 +123,7 @@ fn a_refusal_and_a_reset_cross_over() {
     let Connection { mut master, outstation } = site.connect();
     // Linux resets a connection that is closed with bytes unread.
     master.write_all(&raw::request(POLL)).unwrap();
-    outstation.peek(&mut [0]).unwrap();
+    uninterrupted(|| outstation.peek(&mut [0])).unwrap();
     drop(outstation);
     expect_reset(&mut master);
 

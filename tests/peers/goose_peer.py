@@ -45,6 +45,8 @@ def subscribe(interface: str) -> None:
     iec.GooseReceiver_addSubscriber(receiver, subscriber)
     # The receiver owns this socket. Left to Python, it draws a warning on standard output.
     iec.GooseReceiver_startThreadless(receiver).disown()
+    # The library binds the socket on its first read, and may miss a frame until then.
+    iec.GooseReceiver_tick(receiver)
     print("ready", flush=True)
     last = (0, 0)
     while True:

@@ -45,7 +45,7 @@ pub use net::{Interface, Namespace, Switch};
 pub use process::{Finished, Process, Run};
 pub use sys::{hold_thread, pin_to_cpu};
 pub use tap::Tap;
-pub use wait::{PATIENCE, eventually, eventually_eq};
+pub use wait::{PATIENCE, eventually, eventually_eq, uninterrupted};
 
 /// A new [`Lab`]. Without root the test skips, except in CI, where it fails.
 #[macro_export]

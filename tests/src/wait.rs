@@ -1,6 +1,7 @@
 //! Waiting for conditions, so that no test depends on how fast the machine is.
 
 use std::fmt::Debug;
+use std::io;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,17 @@ pub fn eventually_eq<T: PartialEq + Debug>(
 ) {
     if !poll(PATIENCE, || observe() == expected) {
         assert_eq!(observe(), expected, "gave up waiting for {what}");
+    }
+}
+
+/// Repeats a call that a signal cut short. Another test's child can do that to any socket that has
+/// a timeout, by ending while its parent is starting the next.
+pub fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
     }
 }
 

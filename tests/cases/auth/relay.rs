@@ -7,6 +7,7 @@ use std::thread;
 
 use baywall_tests::dnp3::raw::{self, FROM_MASTER};
 use baywall_tests::eventually;
+use baywall_tests::uninterrupted;
 
 /// With and without an acknowledgement.
 const DIRECT_OPERATES: [u8; 2] = [5, 6];
@@ -36,7 +37,7 @@ impl Relay {
         let shared = state.clone();
         thread::spawn(move || {
             let mut header = [0; 6];
-            while let Ok(len @ 1..) = requests.peek(&mut header) {
+            while let Ok(len @ 1..) = uninterrupted(|| requests.peek(&mut header)) {
                 assert_eq!(len, header.len(), "an appliance writes whole frames");
                 let fragment = raw::read_fragment(&mut requests);
                 let mut state = shared.lock().unwrap();

@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 
 use baywall_tests::dnp3::{Link, raw};
 use baywall_tests::frames::{self, Frame};
-use baywall_tests::{PATIENCE, lab};
+use baywall_tests::{PATIENCE, lab, uninterrupted};
 
 use super::{POLL, V4, V6, add_addresses, long_response};
 
@@ -57,7 +57,7 @@ fn a_response_that_linux_fragments_arrives_whole() {
             to.set_read_timeout(Some(PATIENCE)).unwrap();
             from.send_to(&message, to.local_addr().unwrap()).unwrap();
             let mut buffer = [0; 4096];
-            let length = to.recv(&mut buffer).unwrap();
+            let length = uninterrupted(|| to.recv(&mut buffer)).unwrap();
             assert_eq!(buffer[..length], message);
         }
     }

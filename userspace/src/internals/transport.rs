@@ -4,7 +4,6 @@ mod rig;
 #[cfg(test)]
 mod tests;
 
-use std::fs;
 use std::path::Path;
 
 use baywall_common::frame::classify;
@@ -49,13 +48,7 @@ fn splice() -> Vec<String> {
     let mut first = rig.connect(1);
     let alone = time(|| exchange(&mut rig, &mut first));
 
-    let before = resident();
     let mut all = Vec::from_iter((0..CONNECTIONS).map(|n| rig.connect(2 + n)));
-    // Enough to have gone through every buffer.
-    for _ in 0..400 {
-        all.iter_mut().for_each(|devices| exchange(&mut rig, devices));
-    }
-    let memory = resident().saturating_sub(before) / usize::from(CONNECTIONS);
     let mut turn = 0;
     let among = time(|| {
         turn = (turn + 1) % all.len();
@@ -64,7 +57,6 @@ fn splice() -> Vec<String> {
     vec![
         format!("a poll and its response, on one connection: {:.1} µs", alone / 1e3),
         format!("the same, in turn on {CONNECTIONS} connections: {:.1} µs", among / 1e3),
-        format!("memory for each idle DNP3 connection: {:.1} KB", memory as f64 / 1e3),
     ]
 }
 
@@ -238,11 +230,4 @@ fn link_frame(header: Header, data: &[u8]) -> Vec<u8> {
     let mut frame = Vec::new();
     header.write(data, &mut frame);
     frame
-}
-
-/// The process's resident memory, in bytes.
-fn resident() -> usize {
-    let status = fs::read_to_string("/proc/self/status").expect("/proc is mounted");
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
-    line.and_then(|kib| kib.trim().parse::<usize>().ok()).expect("it gives VmRSS") * 1024
 }
