@@ -68,17 +68,24 @@ fn secured_seeds() -> Vec<Vec<u8>> {
 fn plain(input: &[u8]) {
     let Some((&choice, mut rest)) = input.split_first() else { return };
     let mut rig = rig(choice);
-    let mut sent = Vec::new();
+    // A device that overlooks silences can join two sound messages, once the junk between them has
+    // been dropped. It would do the same on a bare line with no junk.
+    let (mut sent, mut sound) = (Vec::new(), Vec::new());
     while let Some((&head, tail)) = rest.split_first() {
         let (piece, tail) = tail.split_at(tail.len().min(usize::from(head & 0x7f)));
         let bytes = if head & 0x80 == 0 { framed(&rig, piece) } else { piece.to_vec() };
         send(&mut rig, &bytes);
+        let at_once: Vec<_> = bytes.iter().map(|&byte| (0, byte)).collect();
+        if device::accepted(&rig.settings, &at_once).contains(&bytes) {
+            sound.extend_from_slice(&bytes);
+        }
         sent.extend(bytes);
         rest = tail;
     }
     rig.run_for(10 * SECOND);
     for message in device::accepted(&rig.settings, rig.output.bytes.make_contiguous()) {
-        assert!(sent.windows(message.len()).any(|window| window == message), "{message:02x?}");
+        let is_in = |bytes: &[u8]| bytes.windows(message.len()).any(|window| window == message);
+        assert!(is_in(&sent) || is_in(&sound), "{message:02x?}");
     }
     assert!(!rig.far.record.tally.denied.contains_key("serial.bad_tag"));
 }
