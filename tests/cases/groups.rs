@@ -33,10 +33,8 @@ fn key_changes(appliance: &Appliance, name: &str) -> u64 {
 }
 
 fn reload(bay: &Bay, appliance: &mut Appliance, rules: &str) {
-    let before = appliance.count("/reloads");
     bay.write_policy(rules);
-    appliance.signal(libc::SIGHUP);
-    appliance.await_count("/reloads", before + 1);
+    appliance.reload();
 }
 
 /// While `work` runs, the streams are published without a break. Every subscriber must get every
@@ -341,4 +339,17 @@ fn a_stream_goes_from_plain_to_protected_one_appliance_at_a_time() {
     });
     pair.b.outside.tap().send(&trip.frame(0));
     appliances[1].await_denied(&[("link.unprotected", 1)]);
+}
+
+#[test]
+fn a_narrow_switch_is_reported_when_a_reload_turns_sealing_on() {
+    let lab = lab!();
+    let pair = lab.pair();
+    pair.b.outside.set("mtu 1500");
+    let trip = Stream::goose(1);
+    let [mut a, _b] = pair.start(&trip.rule(""));
+    assert_eq!(peer(&a, "b")["problem"], Value::Null);
+
+    reload(&pair.a, &mut a, &trip.rule(&format!("{GMAC}\nrollout = 'receive'")));
+    a.await_log("frames of 1554 bytes do not reach b");
 }

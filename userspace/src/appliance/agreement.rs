@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 
 use anyhow::Result;
-use baywall_common::{Class, Nanos, Reason};
+use baywall_common::{Class, Reason};
 
 use super::journal::Journal;
 use crate::io::packet::PacketSocket;
@@ -34,11 +34,11 @@ struct Shared {
 }
 
 impl Agreement {
-    /// `probe_len` is the length of the longest sealed frame.
+    /// `probe_len` is the length of the longest sealed frame, if any are sealed.
     pub fn start(
         setup: &Setup,
         outside: u32,
-        probe_len: usize,
+        probe_len: Option<usize>,
         keyring: Arc<Keyring>,
         journal: &Journal,
     ) -> Result<Agreement> {
@@ -64,9 +64,9 @@ impl Agreement {
         Ok(Agreement(shared))
     }
 
-    pub fn reconfigure(&self, setup: &Setup) {
+    pub fn reconfigure(&self, setup: &Setup, probe_len: Option<usize>) {
         let (policy, keys) = on_lan(setup);
-        self.0.group().reconfigure(&policy, keys, sys::now());
+        self.0.group().reconfigure(&policy, keys, probe_len, sys::now());
         self.0.bell.ring();
     }
 
@@ -121,7 +121,7 @@ impl Shared {
 }
 
 fn receive(group: &mut Group, frame: &[u8], output: &mut Output, record: &mut Record) {
-    let now: Nanos = sys::now();
+    let now = sys::now();
     let Err(cause) = group.receive(frame, now, output) else {
         record.tally.class_mut(Class::Keys).allowed += 1;
         return;

@@ -1,11 +1,13 @@
 //! The Ethernet side of an appliance: its ports, kernel programs, workers and key agreement.
 
+mod queues;
+
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use baywall_common::counters::MAX_FRAME;
-use baywall_common::tables::{Lane, MAX_QUEUES};
+use baywall_common::tables::Lane;
 use baywall_common::{Nanos, Port};
 
 use super::agreement::Agreement;
@@ -15,19 +17,13 @@ use super::ports::{self, Claim, FRAMING, LinkWatch};
 use crate::engine::{Role, Rules, Shared};
 use crate::io::kernel::Kernel;
 use crate::io::netlink::Hook;
-use crate::io::xsk::Queue;
-use crate::io::{ethtool, privileges, sys};
+use crate::io::{privileges, sys};
 use crate::keys::PeerStatus;
 use crate::link;
 use crate::policy::Ports;
 use crate::record::Record;
 use crate::report::{Conversations, PortStatus};
 use crate::tally::Tally;
-
-/// The ring of each lane on queue 0, where NICs put all that is not IP. It holds a stream's whole
-/// burst of GOOSE, or 40 ms of 20 SV streams.
-const FIRST_QUEUE: [u32; 3] = [4096, 4096, 1024];
-const OTHER_QUEUES: [u32; 3] = [512, 512, 512];
 
 pub struct Bridge {
     claims: [Claim; 2],
@@ -40,6 +36,8 @@ struct Running {
     agreement: Agreement,
     shared: Arc<Shared>,
     links: LinkWatch,
+    /// Under the policy that was prepared last.
+    longest_sealed: Option<usize>,
     hook: Hook,
     queues: u32,
     is_zero_copy: [bool; 2],
@@ -65,7 +63,7 @@ pub fn check(ports: &Ports, folder: &Path, force: bool) -> Result<[Claim; 2]> {
         "attaching to ports needs {}; run it as root",
         missing.join(" and ")
     );
-    count_queues(ports)?;
+    queues::count(ports)?;
     let claims = ports::claim(ports, folder)?;
     if !force {
         claims.iter().try_for_each(Claim::refuse_if_addressed)?;
@@ -127,16 +125,14 @@ impl Bridge {
 
     /// The part of a reload that may be refused. The old policy stays in force.
     pub fn prepare(&mut self, rules: &Rules) -> Result<()> {
-        if rules.policy().seals_ethernet() {
-            ports::make_room_for_sealing(&mut self.claims)?;
-        }
+        self.running.longest_sealed = make_room(&mut self.claims, rules)?;
         self.running.kernel.policy.prepare(&rules.tables)
     }
 
     /// The workers change first. They judge each frame afresh, so one that the kernel passes up
     /// meanwhile gets the new policy, and every other frame the old one.
     pub fn commit(&mut self, rules: &Arc<Rules>) -> Result<()> {
-        self.running.agreement.reconfigure(&rules.setup);
+        self.running.agreement.reconfigure(&rules.setup, self.running.longest_sealed);
         self.running.crew.reload(rules)?;
         self.running.kernel.policy.commit()
     }
@@ -213,12 +209,11 @@ impl Running {
                 ports.inside
             );
         }
-        let probe_len =
-            if rules.policy().seals_ethernet() { ports::make_room_for_sealing(claims)? } else { 0 };
+        let longest_sealed = make_room(claims, rules)?;
         // Drivers set up their queues for XDP when a program comes, so the sockets are bound after.
         let hook = ports::attach(claims, &kernel, ports.xdp)?;
 
-        let queues = open_queues(ports, indexes, hook)?;
+        let queues = queues::open(ports, indexes, hook)?;
         for (number, pair) in (0..).zip(&queues) {
             for (queue, port) in pair.iter().zip(Port::BOTH) {
                 for lane in Lane::ALL {
@@ -235,38 +230,20 @@ impl Running {
             agreement: Agreement::start(
                 &rules.setup,
                 indexes[1],
-                probe_len,
+                longest_sealed,
                 shared.keyring.clone(),
                 journal,
             )?,
             links: LinkWatch::new(indexes, sys::now()),
             kernel,
             shared,
+            longest_sealed,
             hook,
         })
     }
 }
 
-/// A worker receives from and sends to the queue of its own number on both ports.
-fn count_queues(ports: &Ports) -> Result<u32> {
-    let names = [&ports.inside, &ports.outside];
-    let counts = names.map(|name| ethtool::receive_queues(name));
-    let count = counts[0].min(counts[1]).min(MAX_QUEUES);
-    for (name, has) in names.into_iter().zip(counts) {
-        ensure!(
-            has == count,
-            "{name} has {has} receive queues, and only {count} can be served; run `ethtool -L {name} combined {count}`"
-        );
-    }
-    Ok(count)
-}
-
-fn open_queues(ports: &Ports, indexes: [u32; 2], hook: Hook) -> Result<Vec<[Queue; 2]>> {
-    let (names, count) = ([&ports.inside, &ports.outside], count_queues(ports)?);
-    let open = |port: usize, queue: u32| {
-        let lanes = if queue == 0 { FIRST_QUEUE } else { OTHER_QUEUES };
-        Queue::open(indexes[port], queue, lanes, hook)
-            .with_context(|| format!("cannot open AF_XDP on queue {queue} of {}", names[port]))
-    };
-    (0..count).map(|queue| Ok([open(0, queue)?, open(1, queue)?])).collect()
+/// Returns the length of the longest sealed frame, or `None` if the policy seals nothing.
+fn make_room(claims: &mut [Claim; 2], rules: &Rules) -> Result<Option<usize>> {
+    rules.policy().seals_ethernet().then(|| ports::make_room_for_sealing(claims)).transpose()
 }

@@ -119,7 +119,14 @@ fn groups() -> ([Group; 2], Vec<Vec<u8>>) {
         let text =
             format!("version = 1\nname = 'bay{own}'\n[[peer]]\nname = 'bay{peer}'\nkey_file = 'k'");
         let policy = Policy::parse(text.as_bytes(), "fuzz.toml".as_ref()).expect("a valid policy");
-        Group::new(&policy, vec![peer_keys(1)], Arc::default(), Box::new(Seeded::new(own)), 100, 0)
+        Group::new(
+            &policy,
+            vec![peer_keys(1)],
+            Arc::default(),
+            Box::new(Seeded::new(own)),
+            Some(100),
+            0,
+        )
     });
     let frames = converse(&mut groups, Vec::new());
     (groups, frames)

@@ -56,44 +56,50 @@ struct Local {
     name: String,
     address: Mac,
     link: LinkSettings,
-    probe_len: usize,
+    probe_len: Option<usize>,
     keyring: Arc<Keyring>,
     entropy: Box<dyn Entropy + Send>,
 }
 
 impl Group {
     /// `shared` has the keys of `policy.peers`, in order. `probe_len` is the length of the longest
-    /// sealed frame, which the path to each peer is tested with.
+    /// sealed frame, which the path to each peer is tested with; `None` if nothing is sealed.
     pub fn new(
         policy: &Policy,
         shared: Vec<PeerKeys>,
         keyring: Arc<Keyring>,
         entropy: Box<dyn Entropy + Send>,
-        probe_len: usize,
+        probe_len: Option<usize>,
         now: Nanos,
     ) -> Self {
         let mut local = Local {
             name: policy.name.clone(),
             address: address_of(&policy.name),
             link: policy.link.clone(),
-            probe_len: probe_len.min(u16::MAX.into()),
+            probe_len: None,
             keyring,
             entropy,
         };
         let mut group = Group { own: OwnKeys::new(&mut local, now), local, peers: Vec::new() };
-        group.reconfigure(policy, shared, now);
+        group.reconfigure(policy, shared, probe_len, now);
         group
     }
 
-    /// Takes a new policy. Sessions with the peers that remain carry on. Call [`Self::poll`] next.
-    pub fn reconfigure(&mut self, policy: &Policy, shared: Vec<PeerKeys>, now: Nanos) {
+    /// Takes a new policy of the same name. Sessions with the peers that remain carry on. Call
+    /// [`Self::poll`] next.
+    pub fn reconfigure(
+        &mut self,
+        policy: &Policy,
+        shared: Vec<PeerKeys>,
+        probe_len: Option<usize>,
+        now: Nanos,
+    ) {
         let local = &mut self.local;
         let mut roll = local.link.cipher != policy.link.cipher;
         local.link = policy.link.clone();
-        if local.name != policy.name {
-            (local.name, local.address) = (policy.name.clone(), address_of(&policy.name));
-            self.peers.drain(..).for_each(|peer| local.keyring.forget(peer.address));
-            self.own = OwnKeys::new(local, now);
+        let probe_len = probe_len.map(|len| len.min(u16::MAX.into()));
+        if std::mem::replace(&mut local.probe_len, probe_len) != probe_len {
+            self.peers.iter_mut().for_each(|peer| peer.probe.restart());
         }
         let mut former = std::mem::take(&mut self.peers);
         for (entry, keys) in policy.peers.iter().zip(shared) {

@@ -39,7 +39,6 @@ struct OwnKey {
 
 impl OwnKeys {
     pub fn new(local: &mut Local, now: Nanos) -> Self {
-        local.keyring.send_with(None);
         let run = u64::from_be_bytes(crypto::random(&mut *local.entropy));
         let mut keys = OwnKeys {
             run,

@@ -118,7 +118,9 @@ impl Peer {
         now: Nanos,
         out: &mut Output,
     ) -> Nanos {
-        self.pairing.set_suspect(self.heard.is_some() && !self.is_live(now));
+        let is_lost = self.heard.is_some() && !self.is_live(now);
+        let is_outgrown = local.probe_len.is_some_and(|len| self.probe.is_too_short_for(len));
+        self.pairing.set_suspect(is_lost || is_outgrown);
         let mut deadline = self.shake_hands(local, now, out, Pairing::poll);
         if self.held.expire(now) {
             self.publish_keys(local);
@@ -197,11 +199,12 @@ impl Peer {
     }
 
     fn poll_probe(&mut self, local: &Local, now: Nanos, out: &mut Output) -> Nanos {
+        let Some(len) = local.probe_len else { return Nanos::MAX };
         if let Some(channel) = &mut self.channel
-            && self.probe.poll(now)
+            && self.probe.poll(len, now)
         {
             let overhead = frame::header_len(local.link.vlan) + channel::OVERHEAD;
-            let body = channel.seal(PROBE, &vec![0; local.probe_len.saturating_sub(overhead)]);
+            let body = channel.seal(PROBE, &vec![0; len.saturating_sub(overhead)]);
             self.send(PROBE, &body, local, out);
         }
         self.probe.deadline()

@@ -14,19 +14,33 @@ pub struct Probe {
     pub acknowledged: bool,
     /// We have received the peer's.
     pub arrived: bool,
+    /// The length of our shortest.
+    shortest: Option<usize>,
     rounds: u32,
     next: Nanos,
 }
 
 impl Probe {
-    /// Whether to send a probe now.
-    pub fn poll(&mut self, now: Nanos) -> bool {
+    /// Whether to send a probe of this length now.
+    pub fn poll(&mut self, len: usize, now: Nanos) -> bool {
         if now < self.deadline() {
             return false;
         }
+        self.shortest = Some(self.shortest.unwrap_or(len).min(len));
         self.rounds = self.rounds.saturating_add(1);
         self.next = now + if self.rounds <= TRIES { RETRY } else { SLOW_RETRY };
         true
+    }
+
+    /// The length has changed, so the failures so far say nothing.
+    pub fn restart(&mut self) {
+        (self.rounds, self.next) = (0, 0);
+    }
+
+    /// Whether it takes a new session to test this length. An acknowledgement names no length,
+    /// and stands for the rest of its session.
+    pub fn is_too_short_for(&self, len: usize) -> bool {
+        self.shortest.is_some_and(|shortest| shortest < len)
     }
 
     pub fn deadline(&self) -> Nanos {

@@ -131,7 +131,7 @@ impl Peer {
     }
 
     fn problem(&self, condition: Condition, local: &Local) -> Option<String> {
-        let (peer, own, probe_len) = (&self.name, &local.name, local.probe_len);
+        let (peer, own, probe_len) = (&self.name, &local.name, local.probe_len.unwrap_or_default());
         let fingerprint = self.pairing.current_key().fingerprint();
         Some(match condition {
             Condition::Starting | Condition::Ready => return None,

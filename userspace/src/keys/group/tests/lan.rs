@@ -45,6 +45,7 @@ pub struct Faults {
 pub struct Node {
     /// The keys of its `[link]` table.
     pub link: String,
+    pub probe_len: Option<usize>,
     pub peers: BTreeMap<usize, PeerKeys>,
     pub notes: Vec<Note>,
     /// What has left its inside port, in all its lives.
@@ -66,6 +67,7 @@ impl Lan {
         nonces::watch();
         let node = |own: usize| Node {
             link: link.to_owned(),
+            probe_len: Some(PROBE_LEN),
             peers: (0..count)
                 .filter(|&peer| peer != own)
                 .map(|peer| (peer, peer_keys((own.min(peer) * 64 + own.max(peer)) as u64)))
@@ -101,17 +103,18 @@ impl Lan {
         let shared = Shared::new(&rules, Role::Live);
         let (keys, entropy) =
             (rules.setup.keys.clone(), Box::new(Seeded::new(self.random.u64(..))));
+        let probe_len = self.nodes[node].probe_len;
         let group =
-            Group::new(rules.policy(), keys, shared.keyring.clone(), entropy, PROBE_LEN, self.now);
+            Group::new(rules.policy(), keys, shared.keyring.clone(), entropy, probe_len, self.now);
         let engine = Engine::new(Role::Live, rules, shared);
         self.nodes[node].running = Some(Running { group, engine, due: self.now });
     }
 
-    /// Has a running node take up its `link` and `peers`.
+    /// Has a running node take up its `link`, `probe_len` and `peers`.
     pub fn reload(&mut self, node: usize) {
-        let (rules, now) = (self.rules(node), self.now);
+        let (rules, probe_len, now) = (self.rules(node), self.nodes[node].probe_len, self.now);
         let running = self.nodes[node].running.as_mut().unwrap();
-        running.group.reconfigure(rules.policy(), rules.setup.keys.clone(), now);
+        running.group.reconfigure(rules.policy(), rules.setup.keys.clone(), probe_len, now);
         running.engine.reload(rules, now, &mut Wires::default());
         running.due = now;
     }

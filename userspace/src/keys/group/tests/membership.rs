@@ -134,3 +134,22 @@ fn a_path_too_narrow_for_sealed_frames_is_reported_until_it_is_mended() {
     lan.run(11 * SECOND);
     assert_eq!(events(&lan, 0), ["peer.ready", "peer.path_mtu", "peer.ready"]);
 }
+
+#[test]
+fn the_path_is_tested_again_when_a_reload_changes_the_longest_sealed_frame() {
+    for (node, at_first) in [(0, None), (0, Some(PROBE_LEN)), (1, Some(PROBE_LEN))] {
+        let mut lan = Lan::new(2, "", 1);
+        lan.faults.mtu = Some(PROBE_LEN);
+        lan.nodes[node].probe_len = at_first;
+        (0..2).for_each(|node| lan.start(node));
+        lan.run(SECOND);
+        for (probe_len, is_too_long) in [(Some(PROBE_LEN + 1), true), (None, false)] {
+            lan.nodes[node].probe_len = probe_len;
+            lan.reload(node);
+            lan.expect_no_loss(&[0, 1], 2 * SECOND, TICK);
+            let problem = lan.status(node, 1 - node).problem;
+            assert_eq!(problem.is_some_and(|it| it.contains("401 bytes")), is_too_long);
+        }
+        assert_eq!(lan.status(0, 1).sessions, 1 + u64::from(at_first.is_some()));
+    }
+}
