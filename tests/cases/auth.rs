@@ -2,14 +2,14 @@
 
 mod relay;
 
-use std::io::{ErrorKind, Write};
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 
 use baywall_tests::dnp3::raw::{self, FROM_MASTER, hex};
 use baywall_tests::dnp3::{Control, Link, Outstation};
 use baywall_tests::{
     Appliance, Bay, Folder, Lab, PATIENCE, Run, assert_mentions, baywall, capture, captures,
-    eventually, eventually_eq, lab, uninterrupted,
+    eventually, eventually_eq, frames, lab, uninterrupted,
 };
 use serde_json::json;
 
@@ -120,9 +120,7 @@ fn a_udp_broadcast_stays_one_datagram_from_the_first_and_after_a_restart() {
     let master = bind(&hub, MASTER, MASTER);
     let outstations = Vec::from_iter((0..3).map(|it| bind(&bays[it], &ip(it), "0.0.0.0")));
     let broadcast = |destination, point| broadcast(&master, &outstations, destination, point);
-    // IPv4 to everyone, with a control in its first link frame.
-    let is_broadcast =
-        |frame: &[u8]| frame.len() > 54 && frame[30..34] == [255; 4] && frame[54] == 6;
+    let is_broadcast = |frame: &[u8]| is_control(frame) && frame[30..34] == [255; 4];
     let wire = hub.outside.tap().keeping(is_broadcast);
     [(0xfffd, 1), (0xfffe, 2), (0xffff, 3)].into_iter().for_each(|(to, it)| broadcast(to, it));
     let signed = wire.collect(3);
@@ -141,6 +139,38 @@ fn a_udp_broadcast_stays_one_datagram_from_the_first_and_after_a_restart() {
     replay_to(&bays[2]);
     eventually("it is denied", || verifiers[2].denied().get("auth.replay") == Some(&1));
     broadcast(0xffff, 5);
+}
+
+#[test]
+fn a_udp_broadcast_is_authenticated_over_ipv6_and_to_broadcast_ip() {
+    const MASTER_6: &str = "2001:db8::1";
+    const OUTSTATION_6: &str = "2001:db8::10";
+    for (master_ip, outstation_ip, any, everyone, keys) in [
+        (MASTER, "198.18.0.10", "0.0.0.0", "198.18.0.255", "broadcast_ip = '198.18.0.255'"),
+        (MASTER_6, OUTSTATION_6, "::", "ff02::1", ""),
+        (MASTER_6, OUTSTATION_6, "::", "ff05::20", "broadcast_ip = 'ff05::20'"),
+    ] {
+        let lab = lab!();
+        let pair = lab.pair();
+        let table = Link::udp(master_ip, outstation_ip).table("rtu");
+        let [_signer, verifier] = pair.start(&format!("{table}broadcast = 'sab'\n{keys}\n{RULES}"));
+        let master = bind(&pair.a, master_ip, master_ip);
+        let outstations = [bind(&pair.b, outstation_ip, any)];
+        let everyone = SocketAddr::new(everyone.parse().unwrap(), 20_000);
+        if let SocketAddr::V6(group) = everyone {
+            outstations[0].join_multicast_v6(group.ip(), 0).unwrap();
+        }
+        let in_outstation = pair.b.inside.tap().keeping(is_control);
+        let wire = pair.a.outside.tap().keeping(is_control);
+
+        broadcast_to(everyone, &master, &outstations, 0xffff, 1);
+        pair.b.outside.tap().send_all(&[wire.receive(), in_outstation.receive()]);
+        eventually_eq("the drops of the replay and the plain one", [Some(1); 2], || {
+            let denied = verifier.denied();
+            ["auth.replay", "auth.unsigned"].map(|reason| denied.get(reason).copied())
+        });
+        broadcast_to(everyone, &master, &outstations, 0xfffd, 2);
+    }
 }
 
 #[test]
@@ -326,26 +356,41 @@ impl Site {
 
 /// Gives the bay's inside host an address, and a UDP socket at `local`.
 fn bind(bay: &Bay, ip: &str, local: &str) -> UdpSocket {
-    bay.inside.add_address(&format!("{ip}/24"));
+    bay.inside.add_address(&format!("{ip}/{}", if ip.contains(':') { 64 } else { 24 }));
     let socket = bay.inside.namespace.enter(|| UdpSocket::bind((local, 20_000)).unwrap());
     socket.set_broadcast(true).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket
 }
 
-/// Sends one datagram, and demands that it is the next that each outstation hears.
 fn broadcast(master: &UdpSocket, outstations: &[UdpSocket], destination: u16, point: u8) {
+    broadcast_to(([255; 4], 20_000).into(), master, outstations, destination, point);
+}
+
+/// Sends one datagram, and demands that it is the next that each outstation hears.
+fn broadcast_to(
+    everyone: SocketAddr,
+    master: &UdpSocket,
+    outstations: &[UdpSocket],
+    destination: u16,
+    point: u8,
+) {
     let request = latch(point, point);
     let datagram = raw::fragment(FROM_MASTER, 1, destination, &request);
-    master.send_to(&datagram, "255.255.255.255:20000").unwrap();
+    master.send_to(&datagram, everyone).unwrap();
     for outstation in outstations {
         let mut datagram = [0; 512];
-        while let Err(error) = uninterrupted(|| outstation.recv(&mut datagram)) {
-            assert_eq!(error.kind(), ErrorKind::Interrupted, "the broadcast comes");
-        }
+        uninterrupted(|| outstation.recv(&mut datagram)).expect("the broadcast comes");
         assert_eq!(datagram[4..6], destination.to_le_bytes());
         assert_eq!(raw::read_fragment(&mut &datagram[..]), request);
     }
+}
+
+/// Whether an untagged frame is a datagram whose first link frame has the function of [`latch`].
+fn is_control(frame: &[u8]) -> bool {
+    let ip_header = if frames::ethertype(frame) == Some(0x86dd) { 40 } else { 20 };
+    let dnp3 = frame.get(14 + ip_header + 8..).unwrap_or_default();
+    dnp3.starts_with(&[5, 0x64]) && dnp3.get(12) == Some(&6)
 }
 
 fn ip(outstation: usize) -> String {
