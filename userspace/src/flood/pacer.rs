@@ -11,7 +11,7 @@ use super::events::Contents;
 use super::exchange::{Exchange, Step};
 use super::observer::Observer;
 use crate::dnp3::Fragment;
-use crate::policy::Dnp3;
+use crate::policy::{Dnp3, Transport};
 use crate::record::Record;
 use crate::stage::{End, NEVER, Stage, Turn};
 use crate::wire::dnp3::app::{self, Apdu};
@@ -22,7 +22,8 @@ pub struct Pacer {
     is_passive: bool,
 }
 
-/// One source's conversations. There are two while a dead connection has yet to time out.
+/// One source's conversations. Over TCP there are two while a dead connection has yet to time out.
+/// Over UDP there is one, whichever of the master's ports a datagram uses.
 #[derive(Default)]
 pub struct Conversations {
     /// By age.
@@ -36,6 +37,7 @@ pub struct Conversations {
 struct Link {
     master: u16,
     outstation: u16,
+    is_udp: bool,
     slot: usize,
     /// Its place among the source's conversations, from its first fragment on.
     conversation: Option<u64>,
@@ -53,6 +55,7 @@ impl Pacer {
         let link = |link: &Dnp3| Link {
             master: link.master.address,
             outstation: link.outstation.address,
+            is_udp: link.transport == Transport::Udp,
             slot: buffer.lock().slot_of(link),
             conversation: None,
             deadline: NEVER,
@@ -169,17 +172,25 @@ impl Stage<Fragment> for Pacer {
 }
 
 impl Conversations {
-    /// A new conversation takes over the backlog, since the source offers the same events in it.
     fn exchange(&mut self, link: &mut Link) -> &mut Exchange {
-        let mut backlog = None;
-        let conversation = *link.conversation.get_or_insert_with(|| {
+        // Over UDP the exchange moves to the port that is in use, whose stage then runs its timer.
+        let is_current = |place: &u64| !link.is_udp || *place == self.opened;
+        let place = link.conversation.filter(is_current).unwrap_or_else(|| self.open(link));
+        link.conversation = Some(place);
+        self.open.get_mut(&place).expect("only its own link closes it")
+    }
+
+    /// A new conversation takes over the backlog, since the source offers the same events in it.
+    fn open(&mut self, link: &Link) -> u64 {
+        let moved = link.is_udp.then(|| self.open.remove(&self.opened)).flatten();
+        let exchange = moved.unwrap_or_else(|| {
             let latest = self.open.get_mut(&self.opened);
-            backlog = self.parked.take().or_else(|| latest.map(Exchange::hand_over));
-            self.opened += 1;
-            self.opened
+            let backlog = self.parked.take().or_else(|| latest.map(Exchange::hand_over));
+            Exchange::new(link.master, link.outstation, backlog.unwrap_or_default())
         });
-        let new = || Exchange::new(link.master, link.outstation, backlog.unwrap_or_default());
-        self.open.entry(conversation).or_insert_with(new)
+        self.opened += 1;
+        self.open.insert(self.opened, exchange);
+        self.opened
     }
 
     fn held(&self) -> usize {

@@ -5,6 +5,7 @@ mod devices;
 mod polled;
 mod random;
 mod repeats;
+mod udp;
 mod unsolicited;
 
 use std::ops::Range;
