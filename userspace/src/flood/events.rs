@@ -3,11 +3,13 @@
 use crate::policy::EventType;
 use crate::wire::dnp3::app::{self, Apdu, Malformed};
 use crate::wire::dnp3::library::{self, COMMON_TIME};
-use crate::wire::dnp3::objects::{Objects, Range};
+use crate::wire::dnp3::objects::{Objects, Range, range_width};
 
 /// What a held event costs in memory, besides its value.
 const OVERHEAD: usize = 64;
-const ONE_OBJECT: u8 = 0x07;
+/// The qualifiers of a count with no indexes. Those of a range of the same width are 7 less.
+const COUNT_8: u8 = 0x07;
+const COUNT_32: u8 = 0x09;
 
 #[derive(Clone, Debug)]
 pub struct Event {
@@ -19,9 +21,12 @@ pub struct Event {
     /// Its index or address, if it has one.
     number: u32,
     data: Box<[u8]>,
-    /// The variation and value of the common time from which its own time counts.
-    base: Option<(u8, [u8; 6])>,
+    /// What its own time counts from.
+    base: Option<CommonTime>,
 }
+
+/// The variation and value of a g51 object.
+type CommonTime = (u8, [u8; 6]);
 
 /// A group and an index.
 pub type Point = (u8, u32);
@@ -39,7 +44,7 @@ pub struct Writer {
     pub bytes: Vec<u8>,
     /// The header that is open: its first bytes, where its count is, and that count.
     run: Option<([u8; 3], usize, u32)>,
-    base: Option<(u8, [u8; 6])>,
+    base: Option<CommonTime>,
 }
 
 impl Contents {
@@ -50,29 +55,16 @@ impl Contents {
         let (mut contents, mut base) = (Contents::default(), None);
         for objects in response.headers() {
             let objects = objects?;
-            let Objects { group, variation, qualifier, range, bytes, .. } = objects;
-            let head = [group, variation, qualifier];
+            let Objects { group, variation, qualifier, bytes, .. } = objects;
             let kind = type_of(group).filter(|_| is_unsolicited || library::is_event(group));
             if group == COMMON_TIME {
                 let time = objects.points().last().and_then(|point| point.data.first_chunk());
                 base = time.map(|time| (variation, *time)).or(base);
             } else if kind.is_some() {
-                let base = base.filter(|_| library::has_relative_time(group, variation));
-                contents.events.extend(objects.points().enumerate().map(|(place, point)| {
-                    let number = match range {
-                        Range::Addresses(first, _) => first + place as u32,
-                        _ => point.index.unwrap_or(0),
-                    };
-                    Event { kind, head, number, data: point.data.into(), base }
-                }));
+                contents.events.extend(Event::each_of(&objects, kind, base));
             } else if is_unsolicited {
-                contents.events.push(Event {
-                    kind,
-                    head,
-                    number: 0,
-                    data: bytes.into(),
-                    base: None,
-                });
+                let (head, data) = ([group, variation, qualifier], bytes.into());
+                contents.events.push(Event { kind, head, number: 0, data, base: None });
             } else {
                 contents.rest.extend(bytes);
             }
@@ -111,6 +103,26 @@ impl Event {
         OVERHEAD + self.data.len()
     }
 
+    fn each_of(
+        objects: &Objects<'_>,
+        kind: Option<EventType>,
+        base: Option<CommonTime>,
+    ) -> impl Iterator<Item = Event> {
+        let Objects { group, variation, qualifier, range, .. } = *objects;
+        // Points that are only counted begin at index 0, so one that is sent apart needs a range.
+        let (qualifier, first) = match (qualifier, range) {
+            (COUNT_8..=COUNT_32, _) => (qualifier - COUNT_8, Some(0)),
+            (_, Range::Addresses(first, _)) => (qualifier, Some(first)),
+            _ => (qualifier, None),
+        };
+        let head = [group, variation, qualifier];
+        let base = base.filter(|_| library::has_relative_time(group, variation));
+        objects.points().enumerate().map(move |(place, point)| {
+            let number = first.map(|first| first + place as u32).or(point.index).unwrap_or(0);
+            Event { kind, head, number, data: point.data.into(), base }
+        })
+    }
+
     /// The flags and the absolute time of an event with a relative time.
     fn dated(&self) -> Option<(u8, u64)> {
         let (&[flags, low, high], (_, base)) = (self.data.first_chunk()?, self.base?);
@@ -126,16 +138,12 @@ impl Writer {
             return self.bytes.extend(&event.data);
         }
         if let Some((variation, time)) = event.base.filter(|base| Some(*base) != self.base) {
-            self.bytes.extend([COMMON_TIME, variation, ONE_OBJECT, 1]);
+            self.bytes.extend([COMMON_TIME, variation, COUNT_8, 1]);
             self.bytes.extend(time);
             (self.base, self.run) = (event.base, None);
         }
-        let (prefix, code) = (event.head[2] >> 4, event.head[2] & 0x0f);
-        let width = match code {
-            1 | 4 | 8 => 2,
-            2 | 5 | 9 => 4,
-            _ => 1,
-        };
+        let prefix = event.head[2] >> 4;
+        let width = range_width(event.head[2]);
         match &mut self.run {
             Some((head, at, count)) if *head == event.head && (width > 1 || *count < 255) => {
                 *count += 1;
@@ -145,10 +153,11 @@ impl Writer {
                 self.bytes.extend(event.head);
                 // Only objects with a prefix can share a header whatever their indexes.
                 self.run = (prefix > 0).then_some((event.head, self.bytes.len(), 1));
-                let range: &[u32] = if code < 6 { &[event.number; 2] } else { &[1] };
+                let range: &[u32] = if prefix == 0 { &[event.number; 2] } else { &[1] };
                 range.iter().for_each(|&number| self.number(number, width));
             }
         }
+        // Nothing, an index or a size, of one, two or four bytes.
         match prefix {
             0 => {}
             1..=3 => self.number(event.number, 1 << (prefix - 1)),

@@ -70,6 +70,14 @@ fn present_values_sent_unasked_are_paced_too() {
 }
 
 #[test]
+fn points_that_were_only_counted_keep_their_indexes_when_they_are_split() {
+    let mut rig = Rig::with(1, "buffer = 2", false);
+    let first = "d0 82 0000 1e 04 00 0000 0a00 1e 04 00 0101 0b00";
+    assert_eq!(rig.relay("d0 82 0000 1e 04 07 03 0a00 0b00 0c00"), [to_master(first)]);
+    assert_eq!(rig.wait(WINDOW), [to_master("d1 82 0000 1e 04 00 0202 0c00")]);
+}
+
+#[test]
 fn types_have_their_own_buffers_and_share_the_poll() {
     let response = |kind: &str, count: usize| {
         format!("d0 82 0000 {kind} 17 {count:02x} {}", "00 01 0000".repeat(count))

@@ -67,6 +67,15 @@ pub fn has_values(function: u8, group: u8, variation: u8) -> bool {
     }
 }
 
+/// The bytes of a header's count, or of each end of its range.
+pub fn range_width(qualifier: u8) -> usize {
+    match qualifier & 0x0f {
+        1 | 4 | 8 => 2,
+        2 | 5 | 9 => 4,
+        _ => 1,
+    }
+}
+
 impl<'a> Headers<'a> {
     /// The function decides whether values follow a header.
     pub fn new(function: u8, objects: &'a [u8]) -> Headers<'a> {
@@ -265,14 +274,6 @@ fn read_qualifier(qualifier: u8, rest: &mut &[u8]) -> Result<(Prefix, Range), Fa
         _ => Range::Count(field()?),
     };
     Ok((prefix, range))
-}
-
-fn range_width(qualifier: u8) -> usize {
-    match qualifier & 0x0f {
-        1 | 4 | 8 => 2,
-        2 | 5 | 9 => 4,
-        _ => 1,
-    }
 }
 
 /// A data set is a row of elements, each behind its length, and the first holds its number. In a
