@@ -155,6 +155,24 @@ impl Judge<'_> {
         has_mac: bool,
         asked: &Asked,
     ) -> Result<(), Denial> {
+        let (offences, kept) = self.sift(apdu, headers, asked);
+        let reason = if !self.may_respond(apdu.function, headers, asked) {
+            Reason::Function
+        } else if offences.is_empty() {
+            return Ok(());
+        } else if has_mac || apdu.function == app::AUTHENTICATE_RESPONSE {
+            Reason::CannotRebuild
+        } else {
+            Reason::Withheld
+        };
+        let rebuilt =
+            (reason == Reason::Withheld).then(|| Apdu { objects: &kept, ..*apdu }.to_bytes());
+        let needs_function = offences.is_empty();
+        Err(Denial { needs_function, offences, rebuilt, ..Denial::new(reason) })
+    }
+
+    /// What the master may not see of a response and, if there is any, the objects that are left.
+    fn sift(&self, apdu: &Apdu, headers: &[Objects], asked: &Asked) -> (Vec<Offence>, Vec<u8>) {
         let function = apdu.function;
         let (mut offences, mut kept) = (Vec::new(), Vec::new());
         for (place, objects) in headers.iter().enumerate() {
@@ -177,33 +195,34 @@ impl Judge<'_> {
             }
             offences.push(offence);
         }
-        let may_respond = self.rules.covers(function)
-            || self.housekeeping
-                && function != app::AUTHENTICATE_RESPONSE
-                && !(function == app::UNSOLICITED_RESPONSE && self.has_events_to_poll(headers))
-            || function == app::RESPONSE && asked.0.iter().any(Option::is_some);
-        let reason = match () {
-            () if !may_respond => Reason::Function,
-            () if offences.is_empty() => return Ok(()),
-            () if has_mac || function == app::AUTHENTICATE_RESPONSE => Reason::CannotRebuild,
-            () => Reason::Withheld,
-        };
-        let rebuilt =
-            (reason == Reason::Withheld).then(|| Apdu { objects: &kept, ..*apdu }.to_bytes());
-        let needs_function = offences.is_empty();
-        Err(Denial { needs_function, offences, rebuilt, ..Denial::new(reason) })
+        (offences, kept)
+    }
+
+    /// Whether the response may go on at all, with whatever is left of it.
+    fn may_respond(&self, function: u8, headers: &[Objects], asked: &Asked) -> bool {
+        let is_covered = self.rules.covers(function);
+        match function {
+            app::RESPONSE => is_covered || self.housekeeping || asked.0.iter().any(Option::is_some),
+            app::UNSOLICITED_RESPONSE => {
+                self.rules.allows_bare(function)
+                    || (is_covered || self.housekeeping) && !self.has_events_to_poll(headers)
+            }
+            _ => is_covered,
+        }
     }
 
     fn grant(&self, function: u8, objects: &Objects) -> std::sync::Arc<Grant> {
         self.rules.grant(function, objects.group, objects.variation)
     }
 
-    /// Whether a poll would bring the master any of these events. If it confirmed a response that
-    /// had been emptied of them, the outstation would discard them.
+    /// Whether only a poll would bring the master any of these events. If it confirmed an
+    /// unsolicited response that had been emptied of them, the outstation would discard them.
     fn has_events_to_poll(&self, headers: &[Objects]) -> bool {
         headers.iter().filter(|objects| library::is_event(objects.group)).any(|objects| {
-            let may_see = &self.grant(app::RESPONSE, objects).indexes;
-            objects.points().any(|point| may_see.covers(span(&point)))
+            let [polled, unsolicited] =
+                [app::RESPONSE, app::UNSOLICITED_RESPONSE].map(|it| self.grant(it, objects));
+            let mut spans = objects.points().map(|point| span(&point));
+            spans.any(|span| polled.indexes.covers(span) && !unsolicited.indexes.covers(span))
         })
     }
 

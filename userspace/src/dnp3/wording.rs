@@ -91,8 +91,12 @@ impl<'a> Speaker<'a> {
             points.push(format!("{} more headers", denial.offences.len() - shown.len()));
         }
         let why = denial.malformed.map_or(meaning(denial.reason).into(), |fault| fault.to_string());
-        let which =
+        let mut which =
             if points.is_empty() { String::new() } else { format!(": {}", points.join("; ")) };
+        let has_events = denial.offences.iter().any(|offence| library::is_event(offence.group));
+        if denial.reason == Reason::Withheld && has_events {
+            which += ". The outstation will discard these events";
+        }
 
         let rule = format!("[[dnp3.allow]] functions = [{}]", function_key(function));
         let mut rules =

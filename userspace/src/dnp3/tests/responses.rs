@@ -117,6 +117,24 @@ fn events_that_only_a_poll_may_bring_are_left_with_the_outstation() {
 }
 
 #[test]
+fn a_rule_for_every_function_on_other_points_does_not_cost_events_that_a_poll_may_bring() {
+    let polled = "functions = [1, 129], groups = [2], indexes = [1]";
+    let mut rig = rig("housekeeping = true", &[polled, "groups = [32]"]);
+    let analog = "2002 17 01 00 010700";
+    rig.stops(Server, "f082 0000 0201 17 01 0181", "dnp3.function");
+    rig.stops(Server, &format!("f182 0000 {analog} 0201 17 01 0181"), "dnp3.function");
+    rig.passes(Server, &format!("f282 0000 {analog}"));
+    rig.rebuilds(&format!("f382 0000 {analog} 0201 17 01 0281"), &format!("f382 0000 {analog}"));
+}
+
+#[test]
+fn the_log_says_when_withheld_points_are_events() {
+    let mut rig = rig("housekeeping = true", &[SEES]);
+    rig.rebuilds("f082 0000 0201 17 01 0281", "f082 0000");
+    assert!(rig.logged().message.ends_with("index 2. The outstation will discard these events"));
+}
+
+#[test]
 fn the_retry_of_an_unsolicited_response_is_rebuilt_alike_while_a_read_waits() {
     let mut rig = rig("housekeeping = true", &[POLLS, SEES]);
     let (events, seen) = ("f382 0000 0201 17 02 0281 0381", "f382 0000 0201 17 01 0381");
