@@ -160,7 +160,7 @@ impl Splice {
     pub fn close(mut self, wire: &mut Wire<'_>) {
         for end in End::BOTH {
             let count = self.undelivered(end);
-            if count > 0 && self.leg(end).fault != Some(Fault::Reset) {
+            if count > 0 {
                 let detail = || self.describe(end, &format!("did not acknowledge {count} bytes"));
                 wire.record.alert(Reason::Undelivered, wire.now, detail);
             }

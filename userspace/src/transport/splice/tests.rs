@@ -268,6 +268,19 @@ fn a_reset_crosses_behind_the_bytes_that_were_acknowledged() {
 }
 
 #[test]
+fn bytes_that_a_restarted_device_answers_with_a_reset_are_reported() {
+    let mut network = Network::connected();
+    network.loss = [0, 100];
+    network.socket(End::Server).abort();
+    network.run(SECOND);
+    network.loss = [0; 2];
+    network.write(End::Client, b"operate");
+    network.run(SECOND);
+    assert_eq!((network.states()[0], network.alerts()), (State::Closed, vec!["tcp.undelivered"]));
+    assert!(network.record.events[0].detail.message.ends_with("did not acknowledge 7 bytes"));
+}
+
+#[test]
 fn a_stage_can_reset_both_legs() {
     let mut network = Network::connected();
     network.write(End::Client, b"reset");
