@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use baywall_common::Nanos;
 
-use super::assembler::Assembler;
+use super::assembler::{Assembler, Purpose};
 use super::confirmed::{Actions, Leg};
 use super::links::Links;
 use super::shared::Shared;
@@ -33,7 +33,6 @@ pub struct Session {
 }
 
 /// What is kept for one end.
-#[derive(Default)]
 struct Side {
     deframer: Deframer,
     /// A capture has missed bytes, so the next ones may be the tail of a frame.
@@ -52,7 +51,14 @@ impl Session {
         legs: Shared<Legs>,
         stages: Chain<Fragment>,
     ) -> Session {
-        Session { flow, links, stages, sides: Default::default(), legs, is_over: false }
+        let sides = End::BOTH.map(|_| Side {
+            deframer: Deframer::default(),
+            is_mid_frame: false,
+            assembler: Assembler::new(if flow.passive { Purpose::Read } else { Purpose::Forward }),
+            denied: Assembler::new(Purpose::Count),
+            sequence: 0,
+        });
+        Session { flow, links, stages, sides, legs, is_over: false }
     }
 
     fn frame(&mut self, from: End, frame: Frame<'_>, turn: &mut Bytes) {
@@ -241,11 +247,10 @@ impl Stage<Vec<u8>> for Session {
             return;
         }
         for end in End::BOTH {
-            let mut side = std::mem::take(&mut self.sides[end as usize]);
-            if side.deframer.clear() > 0 {
+            if self.sides[end as usize].deframer.clear() > 0 {
                 self.damaged(end, "the connection ends inside a frame", now, record);
             }
-            for addresses in side.assembler.abandon() {
+            for addresses in self.sides[end as usize].assembler.abandon() {
                 let why = Reason::Incomplete;
                 record.deny(why, now, || lost(&self.flow, &self.links, end, why, addresses));
             }

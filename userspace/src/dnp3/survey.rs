@@ -1,6 +1,6 @@
 //! Following a conversation with no policy: nothing is judged and nothing is sent.
 
-use super::assembler::Assembler;
+use super::assembler::{Assembler, Purpose};
 use super::{Fragment, links, session};
 use crate::policy::Transport;
 use crate::stage::{End, Flow, Stage, Turn};
@@ -23,7 +23,8 @@ pub fn survey(flow: &Flow) -> Box<dyn Stage<Vec<u8>>> {
 
 /// As [`survey`], with an observer. The flow's client need not be the master.
 pub fn observe(flow: &Flow, observer: impl Observer) -> Box<dyn Stage<Vec<u8>>> {
-    Box::new(Survey { transport: flow.transport, sides: Default::default(), observer })
+    let sides = End::BOTH.map(|_| (Deframer::default(), Assembler::new(Purpose::Read)));
+    Box::new(Survey { transport: flow.transport, sides, observer })
 }
 
 struct Survey<O> {

@@ -88,6 +88,18 @@ fn interleaved_addresses_do_not_mix() {
 }
 
 #[test]
+fn only_two_unfinished_fragments_of_strangers_are_held() {
+    let mut rig = Rig::new(READS);
+    for (segment, sources) in [("40 c001", [2, 3, 4, 5]), ("81 3c0106", [5, 4, 3, 2])] {
+        for source in sources {
+            assert_eq!(rig.send(Client, &from_to(source, 10, segment)), NOTHING);
+        }
+    }
+    assert_eq!(rig.denied(), ["dnp3.wrong_address"; 8]);
+    assert_eq!(rig.record.tally.fragments[&1], 2);
+}
+
+#[test]
 fn no_part_of_a_fragment_leaves_before_its_last() {
     let mut rig = rig("on_deny = 'drop'", &["functions = [1], groups = [60]"]);
     let opening =

@@ -1,7 +1,5 @@
 //! Link frames: a header of ten bytes, then user data in blocks of sixteen, each with a CRC.
 
-use std::slice::Chunks;
-
 use crc::{CRC_16_DNP, Crc};
 
 pub const START: [u8; 2] = [0x05, 0x64];
@@ -147,13 +145,18 @@ impl<'a> Frame<'a> {
 
     /// The user data, without its CRCs.
     pub fn data(&self) -> Vec<u8> {
-        let mut data = Vec::with_capacity(self.bytes.len() - HEADER_LEN);
-        self.blocks().for_each(|block| data.extend_from_slice(&block[..block.len() - CRC_LEN]));
-        data
+        self.read_data(&mut [0; MAX_DATA]).to_vec()
     }
 
-    fn blocks(&self) -> Chunks<'a, u8> {
-        self.bytes[HEADER_LEN..].chunks(BLOCK + CRC_LEN)
+    /// As [`Frame::data`], in the caller's buffer.
+    pub fn read_data<'b>(&self, buffer: &'b mut [u8; MAX_DATA]) -> &'b [u8] {
+        let mut len = 0;
+        for block in self.bytes[HEADER_LEN..].chunks(BLOCK + CRC_LEN) {
+            let data = &block[..block.len() - CRC_LEN];
+            buffer[len..][..data.len()].copy_from_slice(data);
+            len += data.len();
+        }
+        &buffer[..len]
     }
 }
 
