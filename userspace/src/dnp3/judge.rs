@@ -1,5 +1,7 @@
 //! The verdict on one fragment under one link's rules.
 
+use std::sync::Arc;
+
 use super::Reason;
 use super::indexes::Indexes;
 use super::rules::{Grant, Rules};
@@ -8,6 +10,7 @@ use crate::wire::dnp3::app::{self, Apdu, Malformed};
 use crate::wire::dnp3::library::{self, AUTHENTICATION, CLASS, COMMON_TIME};
 use crate::wire::dnp3::objects::{self, Objects, Point, Range};
 
+/// What a link allows.
 #[derive(Clone, Copy)]
 pub struct Judge<'a> {
     pub rules: &'a Rules,
@@ -88,7 +91,7 @@ impl Denial {
 /// There is one of each: a device that did not count would read any more as headers.
 pub fn is_envelope(objects: &Objects) -> bool {
     objects.group == AUTHENTICATION
-        && matches!(objects.variation, 3 | 9)
+        && ENVELOPE.contains(&objects.variation)
         && objects.range == Range::Count(1)
 }
 
@@ -109,7 +112,7 @@ impl Judge<'_> {
         let inner = match &headers[..] {
             [first, inner @ .., last]
                 if [first, last].map(|h| is_envelope(h).then_some(h.variation))
-                    == [Some(3), Some(9)] =>
+                    == ENVELOPE.map(Some) =>
             {
                 inner
             }
@@ -211,7 +214,7 @@ impl Judge<'_> {
         }
     }
 
-    fn grant(&self, function: u8, objects: &Objects) -> std::sync::Arc<Grant> {
+    fn grant(&self, function: u8, objects: &Objects) -> Arc<Grant> {
         self.rules.grant(function, objects.group, objects.variation)
     }
 
@@ -228,44 +231,37 @@ impl Judge<'_> {
 
     /// Events with relative times mean nothing without the common time in front of them.
     fn allows_relative_times(&self, function: u8) -> bool {
-        [2, 4].iter().any(|&group| self.rules.grant(function, group, 3).exists)
+        let is_allowed = |&(group, variation)| self.rules.grant(function, group, variation).exists;
+        library::RELATIVE_TIMES.iter().any(is_allowed)
     }
 }
 
+/// The variations of an aggressive-mode request and of its MAC.
+const ENVELOPE: [u8; 2] = [3, 9];
 const FILE_TRANSPORT_STATUS: (u8, u8) = (library::FILE, 6);
 /// The most gaps that are looked for in one range.
 const MAX_GAPS: usize = 16;
 
 fn offence(function: u8, objects: &Objects, grant: &Grant) -> Option<Offence> {
-    let &Objects { group, variation, range, .. } = objects;
+    let &Objects { group, variation, .. } = objects;
     let offence = |reason, indexes, values| {
         let reason = if grant.exists { reason } else { Reason::Object };
         Some(Offence { reason, group, variation, indexes, values })
     };
-    let first = objects.points().next();
-    let is_listed = first.is_some_and(|point| point.index.is_some());
     // A pattern control block has no index, but a device might act on one that it is given.
-    let is_indexed =
-        library::has_indexes(group, variation) || group == library::BINARY_COMMAND && is_listed;
+    let is_indexed = library::has_indexes(group, variation)
+        || group == library::BINARY_COMMAND && lists_indexes(objects);
     if !is_indexed {
         let is_allowed = grant.is_for_unindexed || group == CLASS && grant.exists;
         return if is_allowed { None } else { offence(Reason::Object, None, Vec::new()) };
     }
-    let mut denied: Vec<(u32, u32)> = match range {
-        Range::Indexes(first, last) => {
-            grant.indexes.missing((first, last)).take(MAX_GAPS).collect()
-        }
-        _ if is_listed => {
-            objects.points().map(|p| span(&p)).filter(|&span| !grant.indexes.covers(span)).collect()
-        }
-        // All points, the first few, or addresses in memory: any index may be meant.
-        _ => Vec::from_iter((!grant.indexes.is_every()).then_some(Indexes::EVERY)),
-    };
+    let mut denied = outside(&grant.indexes, objects);
     let reason = if denied.is_empty() { Reason::Value } else { Reason::Index };
     let mut values = Vec::new();
     if sets_analog_output(function, group, variation) && !grant.unlimited.is_every() {
-        let is_single = matches!((group, variation), (40 | 41, 3) | (42 | 43, 5 | 7));
-        denied.extend(first.is_none().then_some(Indexes::EVERY));
+        let is_single = library::is_single_precision(group, variation);
+        // With no value to judge, only a rule that limits none will do.
+        denied.extend(objects.points().next().is_none().then_some(Indexes::EVERY));
         for point in objects.points() {
             let value = library::analog_output(group, variation, point.data).unwrap_or(f64::NAN);
             if !grant.allows_value(span(&point), value, is_single) {
@@ -277,13 +273,30 @@ fn offence(function: u8, objects: &Objects, grant: &Grant) -> Option<Offence> {
     if denied.is_empty() { None } else { offence(reason, Some(Indexes::from_iter(denied)), values) }
 }
 
+/// The ranges of indexes that a header may mean, and that are not `allowed`.
+fn outside(allowed: &Indexes, objects: &Objects) -> Vec<(u32, u32)> {
+    match objects.range {
+        _ if allowed.is_every() => Vec::new(),
+        Range::Indexes(first, last) => allowed.missing((first, last)).take(MAX_GAPS).collect(),
+        _ if lists_indexes(objects) => {
+            objects.points().map(|p| span(&p)).filter(|&span| !allowed.covers(span)).collect()
+        }
+        // All points, the first few, or addresses in memory: any index may be meant.
+        _ => vec![Indexes::EVERY],
+    }
+}
+
+fn lists_indexes(objects: &Objects) -> bool {
+    objects.points().next().is_some_and(|point| point.index.is_some())
+}
+
 /// The first and last index that a point may have.
 fn span(point: &Point) -> (u32, u32) {
     point.index.map_or(Indexes::EVERY, |index| (index, index))
 }
 
 fn sets_analog_output(function: u8, group: u8, variation: u8) -> bool {
-    matches!(group, 40..=43)
+    library::is_analog_output(group)
         && !app::is_response(function)
         && objects::has_values(function, group, variation)
 }

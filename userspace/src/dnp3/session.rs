@@ -190,7 +190,7 @@ impl Session {
 impl Stage<Vec<u8>> for Session {
     fn receive(&mut self, from: End, bytes: Vec<u8>, turn: &mut Bytes) {
         let mut deframer = std::mem::take(&mut self.sides[from as usize].deframer);
-        deframer.push(&bytes);
+        deframer.append(bytes);
         while !self.is_over {
             let Some(next) = deframer.pop() else {
                 self.sides[from as usize].deframer = deframer;
@@ -219,6 +219,9 @@ impl Stage<Vec<u8>> for Session {
     }
 
     fn deadline(&self) -> Nanos {
+        if self.flow.passive {
+            return self.stages.deadline();
+        }
         let legs = self.legs.lock();
         legs.iter()
             .flat_map(BTreeMap::values)

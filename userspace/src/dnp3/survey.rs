@@ -36,7 +36,7 @@ struct Survey<O> {
 impl<O: Observer> Stage<Vec<u8>> for Survey<O> {
     fn receive(&mut self, from: End, bytes: Vec<u8>, turn: &mut Turn<'_, Vec<u8>>) {
         let (deframer, assembler) = &mut self.sides[from as usize];
-        deframer.push(&bytes);
+        deframer.append(bytes);
         while let Some(next) = deframer.pop() {
             let Ok(frame) = next else { continue };
             let header = frame.header;

@@ -63,12 +63,17 @@ pub fn causes() -> Vec<Cause> {
     Reason::ALL.iter().map(|&reason| reason.into()).collect()
 }
 
-/// Runs the timers that are due. One stage's turn can make another's due, but none may spin.
-fn run_timers(stages: &mut Stages, turn: &mut Turn<'_, Vec<u8>>) {
-    for _ in 0..4 {
-        if stages.deadline() > turn.now {
+/// Runs the timers that are due, and says when the next is.
+fn run_timers(stages: &mut Stages, turn: &mut Turn<'_, Vec<u8>>) -> Nanos {
+    /// One stage's turn can make another's due, but none may spin.
+    const MAX_ROUNDS: usize = 4;
+    let mut due = stages.deadline();
+    for _ in 0..MAX_ROUNDS {
+        if due > turn.now {
             break;
         }
         stages.poll(turn);
+        due = stages.deadline();
     }
+    due
 }

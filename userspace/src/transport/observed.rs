@@ -56,8 +56,7 @@ impl Observed {
     /// Runs the stages' timers, and says when to call again. Nothing means that it is over.
     pub fn advance(&mut self, now: Nanos, record: &mut Record) -> Option<Nanos> {
         let due = self.audience.as_mut().map_or(NEVER, |audience| {
-            run_timers(&mut audience.stages, &mut Turn::new(now, record));
-            audience.stages.deadline()
+            run_timers(&mut audience.stages, &mut Turn::new(now, record))
         });
         Some(self.tap.expiry()).filter(|&expiry| expiry > now).map(|expiry| expiry.min(due))
     }

@@ -64,12 +64,12 @@ impl Relay {
     /// Runs the stages' timers, and says when to call again. Nothing means that it is over.
     pub fn advance(&mut self, wire: &mut Wire<'_>) -> Option<Nanos> {
         let mut turn = Turn::new(wire.now, wire.record);
-        run_timers(&mut self.stages, &mut turn);
+        let due = run_timers(&mut self.stages, &mut turn);
         for (to, payload) in turn.sent {
             self.send(to, &payload, wire);
         }
         let expiry = self.heard.saturating_add(IDLE);
-        (expiry > wire.now).then(|| expiry.min(self.stages.deadline()))
+        (expiry > wire.now).then(|| expiry.min(due))
     }
 
     pub fn is_answered(&self) -> bool {

@@ -37,13 +37,7 @@ impl Flows {
             return Err(dnp3::Reason::BadFrame.into());
         }
         let arrived = Arrived { key, from, packet, unit };
-        self.review(&key, outlet);
-        let is_replaced = self.table(&key).get_mut(&key).map(|entry| match &entry.conversation {
-            Conversation::Spliced(splice) => splice.is_replaced_by(&unit),
-            Conversation::Observed(observed) => observed.tap.is_replaced_by(from, &unit),
-            Conversation::Relayed(_) => false,
-        });
-        if is_replaced != Some(false) {
+        if !self.is_continued_by(&arrived, outlet) {
             self.end(&key, Ending::Reset, outlet);
             let Some(entry) = self.open(&arrived, inbound, outlet)? else { return Ok(()) };
             self.insert(key, entry, outlet);
@@ -51,6 +45,18 @@ impl Flows {
         self.deliver(&arrived, outlet)?;
         self.advance(&key, from.other(), outlet);
         Ok(())
+    }
+
+    /// Whether the packet belongs to a conversation that is open, under the present policy.
+    fn is_continued_by(&mut self, arrived: &Arrived<'_>, outlet: &mut Outlet<'_>) -> bool {
+        let (Arrived { key, from, unit, .. }, generation) = (arrived, self.generation);
+        let Some(entry) = self.table(key).get_mut(key) else { return false };
+        let is_replaced = match &entry.conversation {
+            Conversation::Spliced(splice) => splice.is_replaced_by(unit),
+            Conversation::Observed(observed) => observed.tap.is_replaced_by(*from, unit),
+            Conversation::Relayed(_) => false,
+        };
+        (entry.generation == generation || self.review(key, outlet)) && !is_replaced
     }
 
     /// Whether a DNP3 link of this conversation is protected or authenticated.
@@ -147,27 +153,37 @@ impl Flows {
     fn deliver(&mut self, arrived: &Arrived<'_>, outlet: &mut Outlet<'_>) -> Result<(), Reason> {
         let Arrived { ref key, from, packet, ref unit } = *arrived;
         let table = &mut self.tables[usize::from(key.is_tcp)];
-        let has_room = table.has_room(key);
         let Some(entry) = table.get_mut(key) else { return Ok(()) };
-        let flow = key.flow(entry.terms.is_passive);
         let wire = &mut outlet.wire(key, entry.terms.protect, &mut self.buffers, self.now);
         match &mut entry.conversation {
             Conversation::Spliced(splice) => {
                 splice.receive(from, packet, unit, wire);
-                if splice.awaits_stages() && !has_room {
-                    self.end(key, Ending::Reset, outlet);
-                    return Err(Reason::ConnectionLimit);
-                } else if splice.awaits_stages() {
-                    splice.start(self.services.open(&flow));
+                if splice.awaits_stages() {
+                    return self.establish(key, outlet);
                 }
             }
             Conversation::Relayed(relay) => relay.receive(from, packet, unit.payload, wire),
             Conversation::Observed(observed) => {
                 if observed.audience.is_none() && !(key.is_tcp && unit.payload.is_empty()) {
+                    let flow = key.flow(true);
                     observed.start(flow, self.services.open(&flow));
                 }
                 observed.receive(from, unit, &mut self.waiting, self.now, wire.record);
             }
+        }
+        Ok(())
+    }
+
+    /// Gives its stages to a splice whose handshake has finished, if there is still room for it.
+    fn establish(&mut self, key: &Key, outlet: &mut Outlet<'_>) -> Result<(), Reason> {
+        let table = &mut self.tables[usize::from(key.is_tcp)];
+        if !table.has_room(key) {
+            self.end(key, Ending::Reset, outlet);
+            return Err(Reason::ConnectionLimit);
+        }
+        if let Some(Entry { conversation: Conversation::Spliced(splice), .. }) = table.get_mut(key)
+        {
+            splice.start(self.services.open(&key.flow(false)));
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use baywall_common::decide::{Arrival, Decision};
 use baywall_common::frame::Frame;
-use baywall_common::{Cause, Class, Nanos, Port, SECOND};
+use baywall_common::{Cause, Class, MILLISECOND, Nanos, Port, SECOND};
 
 use super::Role;
 use super::services::Services;
@@ -30,7 +30,7 @@ const TIME_WAIT: Nanos = 30 * SECOND;
 /// The conversations that one call of [`Flows::poll`] attends to.
 const BATCH: usize = 16;
 /// A conversation that is still due after its turn gets the next one this much later.
-const PAUSE: Nanos = SECOND / 1000;
+const PAUSE: Nanos = MILLISECOND;
 
 /// An IP frame that the allow list has passed.
 pub struct Inbound<'a> {
@@ -75,8 +75,10 @@ enum Conversation {
     Observed(Box<Observed>),
 }
 
+/// What the policy says of a conversation.
 #[derive(Clone, Copy)]
 struct Terms {
+    /// See [`Setup::digest`].
     digest: u64,
     is_passive: bool,
     protect: Protect,
@@ -161,13 +163,13 @@ impl Flows {
         self.expire_fragments(self.now, record);
         let outlet = &mut Outlet { record, emit };
         for _ in 0..BATCH {
-            if let Some(key) = self.ended.next_due(self.now) {
-                self.ended.remove(&key);
-            }
+            let forgotten = self.ended.next_due(self.now).and_then(|key| self.ended.remove(&key));
             let due = self.tables.iter_mut().find_map(|table| table.next_due(self.now));
             if let Some(key) = due.or_else(|| self.unreviewed.pop()) {
                 self.review(&key, outlet);
                 self.advance(&key, End::Server, outlet);
+            } else if forgotten.is_none() {
+                break;
             }
         }
     }
@@ -218,7 +220,7 @@ impl Flows {
         &mut self.tables[usize::from(key.is_tcp)]
     }
 
-    /// What the policy says of a conversation, if it has rules for it.
+    /// Nothing if the policy has no rules for this conversation.
     fn terms(&self, key: &Key) -> Option<Terms> {
         let (setup, is_passive) = (&self.services.setup, self.is_passive());
         let flow = key.flow(is_passive);
@@ -228,26 +230,28 @@ impl Flows {
         Some(Terms { digest, is_passive, protect: sealing.map_or(Protect::None, |it| it.protect) })
     }
 
-    /// Ends a conversation whose rules have changed since it was last looked at.
-    fn review(&mut self, key: &Key, outlet: &mut Outlet<'_>) {
+    /// Ends a conversation whose rules have changed. True if it lives on.
+    fn review(&mut self, key: &Key, outlet: &mut Outlet<'_>) -> bool {
         let generation = self.generation;
-        if self.table(key).get_mut(key).is_none_or(|entry| entry.generation == generation) {
-            return;
+        let Some(entry) = self.table(key).get_mut(key) else { return false };
+        if entry.generation == generation {
+            return true;
         }
-        let terms = self.terms(key);
-        let Some(entry) = self.table(key).get_mut(key) else { return };
         let old = entry.terms;
-        match terms.filter(|new| (new.digest, new.is_passive) == (old.digest, old.is_passive)) {
-            Some(terms) => (entry.generation, entry.terms) = (generation, terms),
-            None => {
-                outlet.record.note("flow.rules_changed", self.now, || {
-                    let Flow { client, server, .. } = key.flow(old.is_passive);
-                    Detail::new(format!("a conversation with {server} ended: its rules changed"))
-                        .source(client.ip())
-                });
-                self.end(key, Ending::Reset, outlet);
-            }
+        let is_alike = |new: &Terms| (new.digest, new.is_passive) == (old.digest, old.is_passive);
+        let Some(terms) = self.terms(key).filter(is_alike) else {
+            outlet.record.note("flow.rules_changed", self.now, || {
+                let Flow { client, server, .. } = key.flow(old.is_passive);
+                Detail::new(format!("a conversation with {server} ended: its rules changed"))
+                    .source(client.ip())
+            });
+            self.end(key, Ending::Reset, outlet);
+            return false;
+        };
+        if let Some(entry) = self.table(key).get_mut(key) {
+            (entry.generation, entry.terms) = (generation, terms);
         }
+        true
     }
 
     /// Lets a conversation do what is due, then sets its timer or ends it.

@@ -13,6 +13,9 @@ pub const INDICATIONS: u8 = 80;
 pub const OPERATION_STATUS: u8 = 91;
 pub const AUTHENTICATION: u8 = 120;
 
+/// The groups and variations for which [`has_relative_time`] holds.
+pub const RELATIVE_TIMES: [(u8, u8); 2] = [(2, 3), (4, 3)];
+
 /// How much room one object's value takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Size {
@@ -72,8 +75,8 @@ pub const fn is_event(group: u8) -> bool {
 }
 
 /// Whether the object's time counts from the [`COMMON_TIME`] before it.
-pub const fn has_relative_time(group: u8, variation: u8) -> bool {
-    matches!((group, variation), (2 | 4, 3))
+pub fn has_relative_time(group: u8, variation: u8) -> bool {
+    RELATIVE_TIMES.contains(&(group, variation))
 }
 
 pub const fn is_data_set(group: u8) -> bool {
@@ -85,13 +88,25 @@ pub const fn has_indexes(group: u8, variation: u8) -> bool {
     !matches!((group, variation), (12, 2) | (50, 1..=3) | (51 | 52 | 60 | 70 | 90 | 91 | 120, _))
 }
 
+/// Whether [`analog_output`] can read the group's values.
+pub const fn is_analog_output(group: u8) -> bool {
+    matches!(group, 40..=43)
+}
+
+/// Whether the value of an analog output is a 32-bit float.
+pub const fn is_single_precision(group: u8, variation: u8) -> bool {
+    matches!((group, variation), (40 | 41, 3) | (42 | 43, 5 | 7))
+}
+
 /// The value that an analog output is set to (g41), or is reported to have (g40, g42, g43).
 pub fn analog_output(group: u8, variation: u8, data: &[u8]) -> Option<f64> {
     let value = if group == ANALOG_COMMAND { data } else { data.get(1..)? };
     Some(match (group, variation) {
         (40 | 41, 1) | (42 | 43, 1 | 3) => i32::from_le_bytes(*value.first_chunk()?).into(),
         (40 | 41, 2) | (42 | 43, 2 | 4) => i16::from_le_bytes(*value.first_chunk()?).into(),
-        (40 | 41, 3) | (42 | 43, 5 | 7) => f32::from_le_bytes(*value.first_chunk()?).into(),
+        _ if is_single_precision(group, variation) => {
+            f32::from_le_bytes(*value.first_chunk()?).into()
+        }
         (40 | 41, 4) | (42 | 43, 6 | 8) => f64::from_le_bytes(*value.first_chunk()?),
         _ => return None,
     })

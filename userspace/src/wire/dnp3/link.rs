@@ -1,6 +1,6 @@
 //! Link frames: a header of ten bytes, then user data in blocks of sixteen, each with a CRC.
 
-use crc::{CRC_16_DNP, Crc};
+use crc::{CRC_16_DNP, Crc, Table};
 
 pub const START: [u8; 2] = [0x05, 0x64];
 pub const HEADER_LEN: usize = 10;
@@ -66,7 +66,8 @@ pub struct Deframer {
 }
 
 pub fn crc(bytes: &[u8]) -> [u8; CRC_LEN] {
-    static DNP: Crc<u16> = Crc::<u16>::new(&CRC_16_DNP);
+    // These tables take a whole block in one step.
+    static DNP: Crc<u16, Table<BLOCK>> = Crc::<u16, Table<BLOCK>>::new(&CRC_16_DNP);
     DNP.checksum(bytes).to_le_bytes()
 }
 
@@ -164,6 +165,15 @@ impl Deframer {
     /// Call [`Deframer::pop`] until it gives `None` before the next push.
     pub fn push(&mut self, bytes: &[u8]) {
         self.buffer.extend_from_slice(bytes);
+    }
+
+    /// As [`Deframer::push`], with no copy if the bytes begin a frame.
+    pub fn append(&mut self, bytes: Vec<u8>) {
+        if self.buffer.is_empty() {
+            self.buffer = bytes;
+        } else {
+            self.push(&bytes);
+        }
     }
 
     /// The next frame, or the reason why bytes were skipped. A run of noise is reported once.
