@@ -9,11 +9,10 @@ use super::judge::{Asked, Denial, Judge, is_envelope};
 use super::links::{Link, Links};
 use super::pieces::{Pieces, Progress};
 use super::refusal::refusal;
-use super::shared::Shared;
 use super::wording::Speaker;
 use super::{Fragment, Reason};
 use crate::policy::OnDeny;
-use crate::stage::{End, Flow, Stage, Turn};
+use crate::stage::{End, Flow, Shared, Stage, Turn};
 use crate::wire::dnp3::app::{self, Apdu};
 use crate::wire::dnp3::link;
 
@@ -32,7 +31,7 @@ struct State {
     asked: Asked,
     selected: Option<Selected>,
     pieces: Pieces,
-    /// The outstation's latest.
+    /// The first byte of the outstation's latest indications, for refusals.
     iin1: u8,
 }
 

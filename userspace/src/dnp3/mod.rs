@@ -20,7 +20,6 @@ mod refusal;
 pub mod rig;
 mod rules;
 mod session;
-mod shared;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -40,10 +39,9 @@ use self::links::Links;
 pub use self::links::is_unconfirmed_service;
 pub use self::rules::Rules;
 use self::session::{Legs, Session};
-use self::shared::Shared;
 pub use self::survey::{Observer, observe, survey};
 use crate::policy::Transport;
-use crate::stage::{Chain, Flow, Setup, Stage};
+use crate::stage::{Chain, Flow, Setup, Shared, Stage};
 
 reasons! {
     /// Why the object firewall stops something.
@@ -71,6 +69,7 @@ reasons! {
 }
 
 /// The compiled links of the flows that have been used under one policy.
+#[derive(Default)]
 pub struct Firewall {
     flows: HashMap<(IpAddr, SocketAddr, Transport), Common>,
 }
@@ -84,10 +83,6 @@ struct Common {
 }
 
 impl Firewall {
-    pub fn new(_: &Setup) -> Firewall {
-        Firewall { flows: HashMap::new() }
-    }
-
     /// Fragments pass `master_side`, the rules, then `outstation_side`; each list begins nearest
     /// the master.
     pub fn open(

@@ -55,7 +55,7 @@ impl Rig {
         });
         let setup =
             Setup::new(policy, Vec::new(), || unreachable!("the firewall needs no entropy"));
-        let mut firewall = Firewall::new(&setup);
+        let mut firewall = Firewall::default();
         flows.map(|flow| {
             let stage = firewall.open(&setup, &flow, Vec::new(), Vec::new());
             Rig { stage, record: Record::default(), now: 0, is_reset: false }

@@ -8,15 +8,15 @@ use baywall_common::Nanos;
 use super::assembler::{Assembler, Purpose};
 use super::confirmed::{Actions, Leg};
 use super::links::Links;
-use super::shared::Shared;
 use super::wording::{self, Speaker};
 use super::{Fragment, Reason};
 use crate::policy::Transport;
 use crate::record::{Detail, Record};
-use crate::stage::{Chain, End, Flow, Stage, Turn};
+use crate::stage::{Chain, End, Flow, Shared, Stage, Turn};
 use crate::wire::dnp3::link::{self, Damage, Deframer, Frame, Header};
 use crate::wire::dnp3::transport;
 
+/// A turn on the outside of the session.
 type Bytes<'a> = Turn<'a, Vec<u8>>;
 
 /// Towards each end, by the link's addresses. Only links that use confirmed service have any.

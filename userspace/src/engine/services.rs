@@ -21,7 +21,7 @@ impl Services {
             limiter: flood::Limiter::new(&setup),
             authority: auth::Authority::new(&setup),
             tunnels: dnpsec::Tunnels::new(&setup),
-            firewall: dnp3::Firewall::new(&setup),
+            firewall: dnp3::Firewall::default(),
             setup,
         }
     }
@@ -35,7 +35,7 @@ impl Services {
         self.limiter.reconfigure(&setup);
         self.authority.reconfigure(&setup);
         self.tunnels.reconfigure(&setup);
-        self.firewall = dnp3::Firewall::new(&setup);
+        self.firewall = dnp3::Firewall::default();
         self.setup = setup;
     }
 

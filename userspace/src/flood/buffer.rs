@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use baywall_common::{Nanos, SECOND};
 
@@ -20,9 +19,7 @@ const THROTTLED_FRAMES: u64 = 100;
 /// are more than its share.
 const SUSPECT_LOAD: u64 = 10;
 
-#[derive(Clone, Default)]
-pub struct SharedBuffer(Arc<Mutex<Buffer>>);
-
+/// An aggregator's event buffer, as the limiter accounts for it.
 #[derive(Default)]
 pub struct Buffer {
     quota: Quota,
@@ -53,12 +50,6 @@ pub struct Account<'a> {
     now: Nanos,
     /// The paced events that came in this turn.
     new: u64,
-}
-
-impl SharedBuffer {
-    pub fn lock(&self) -> MutexGuard<'_, Buffer> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 impl Buffer {

@@ -29,12 +29,12 @@ use std::net::IpAddr;
 
 use baywall_common::{Cause, Nanos, Reasons};
 
-use self::buffer::SharedBuffer;
+use self::buffer::Buffer;
 use self::overflow::Watch;
 use self::pacer::Pacer;
 pub use self::status::SourceStatus;
 use crate::dnp3::Fragment;
-use crate::stage::{Chain, Flow, Setup, Stage};
+use crate::stage::{Chain, Flow, Setup, Shared, Stage};
 
 baywall_common::reasons! {
     /// What the limiter refuses, or warns of.
@@ -51,7 +51,7 @@ baywall_common::reasons! {
 
 /// The buffers of all aggregators. They outlive conversations and reloads.
 pub struct Limiter {
-    buffers: BTreeMap<IpAddr, SharedBuffer>,
+    buffers: BTreeMap<IpAddr, Shared<Buffer>>,
 }
 
 impl Limiter {

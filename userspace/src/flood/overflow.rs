@@ -1,21 +1,21 @@
 //! The overflow rule's ears: the aggregator's own responses to its control centre.
 
-use super::buffer::SharedBuffer;
+use super::buffer::Buffer;
 use crate::dnp3::Fragment;
-use crate::stage::{End, Stage, Turn};
+use crate::stage::{End, Shared, Stage, Turn};
 use crate::wire::dnp3::app::{self, Apdu, FIR};
 
 const IIN2_OVERFLOW: u8 = 0x08;
 const SUCCESSIVE: u32 = 3;
 
 pub struct Watch {
-    buffer: SharedBuffer,
+    buffer: Shared<Buffer>,
     overflows: u32,
     previous: Option<Fragment>,
 }
 
 impl Watch {
-    pub fn new(buffer: SharedBuffer) -> Watch {
+    pub fn new(buffer: Shared<Buffer>) -> Watch {
         Watch { buffer, overflows: 0, previous: None }
     }
 }

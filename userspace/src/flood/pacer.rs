@@ -6,18 +6,18 @@ use baywall_common::Nanos;
 
 use super::Reason;
 use super::backlog::Backlog;
-use super::buffer::{Account, SharedBuffer};
+use super::buffer::{Account, Buffer};
 use super::events::Contents;
 use super::exchange::{Exchange, Step};
 use super::observer::Observer;
 use crate::dnp3::Fragment;
 use crate::policy::{Dnp3, Transport};
 use crate::record::Record;
-use crate::stage::{End, NEVER, Stage, Turn};
+use crate::stage::{End, NEVER, Shared, Stage, Turn};
 use crate::wire::dnp3::app::{self, Apdu};
 
 pub struct Pacer {
-    buffer: SharedBuffer,
+    buffer: Shared<Buffer>,
     links: Vec<Link>,
     is_passive: bool,
 }
@@ -48,7 +48,7 @@ struct Link {
 
 impl Pacer {
     pub fn new<'a>(
-        buffer: SharedBuffer,
+        buffer: Shared<Buffer>,
         links: impl Iterator<Item = &'a Dnp3>,
         is_passive: bool,
     ) -> Pacer {

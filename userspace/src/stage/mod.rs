@@ -6,6 +6,7 @@
 
 mod chain;
 mod setup;
+mod shared;
 
 use std::net::SocketAddr;
 
@@ -13,6 +14,7 @@ use baywall_common::{Nanos, Port};
 
 pub use self::chain::Chain;
 pub use self::setup::Setup;
+pub use self::shared::Shared;
 use crate::policy::Transport;
 use crate::record::Record;
 
@@ -26,6 +28,7 @@ pub enum End {
     Server,
 }
 
+/// Who talks to whom, and how.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
     pub client: SocketAddr,
@@ -38,6 +41,7 @@ pub struct Flow {
     pub passive: bool,
 }
 
+/// One protection's part in one conversation, whose messages are `M`.
 pub trait Stage<M>: Send {
     /// Bytes of a stream come in order and once, cut anywhere.
     fn receive(&mut self, from: End, message: M, turn: &mut Turn<'_, M>);

@@ -7,6 +7,7 @@ use super::{IDLE, Packet, Stages, Unit, Wire, run_timers};
 use crate::policy::Station;
 use crate::record::Record;
 use crate::stage::{End, Turn};
+use crate::wire::dnp3::link;
 
 pub struct Relay {
     stages: Stages,
@@ -93,8 +94,9 @@ impl Relay {
 
     /// The listener that the DNP3 link header names as its source, or else the first.
     fn speaker(&self, payload: &[u8]) -> Option<&Station> {
-        let is_named =
-            |listener: &&Station| payload.get(6..8) == Some(&listener.address.to_le_bytes());
+        let is_named = |listener: &&Station| {
+            payload.get(link::SOURCE) == Some(&listener.address.to_le_bytes())
+        };
         self.listeners.iter().find(is_named).or(self.listeners.first())
     }
 }

@@ -9,13 +9,12 @@ use super::{Fragments, Key, Packet, Stages, Table, Unit};
 use crate::policy::{DNP3_PORT, MMS_PORT};
 use crate::record::Record;
 use crate::stage::{End, Flow};
-use crate::wire::dnp3::link;
+use crate::wire::dnp3::link::{HEADER_LEN, Header};
 
 /// Conversations that are not known to be DNP3 or MMS, or that found no room to settle.
 const MAX_UNKNOWN: usize = 8192;
 /// How much of a TCP stream is searched for DNP3. More would find it by chance in bulk data.
 const SEARCHED: usize = 4096;
-const LINK_HEADER: usize = 10;
 
 pub struct Survey {
     /// Roles are not known at first, so in these keys the lower address stands for the client.
@@ -32,6 +31,7 @@ struct Conversation {
     finding: Finding,
 }
 
+/// What a conversation has turned out to be, so far.
 struct Finding {
     key: Key,
     class: Class,
@@ -148,6 +148,7 @@ impl Finding {
         Finding { key, class, client, tails: Default::default(), searched: 0, audience: None }
     }
 
+    /// Passes a piece on once the class and roles are known, and until then looks for them in it.
     fn search(
         &mut self,
         from: End,
@@ -162,28 +163,32 @@ impl Finding {
         if self.audience.is_some() {
             return self.pass_on(from, piece, now, record);
         }
-        let tail = &mut self.tails[from as usize];
-        let Piece::Bytes(bytes) = piece else { return tail.clear() };
-        let start = if !self.key.is_tcp {
-            is_link_header(bytes).then(|| bytes.to_vec())
-        } else if self.searched < SEARCHED {
-            self.searched += bytes.len();
-            tail.extend_from_slice(bytes);
-            let found = tail.windows(LINK_HEADER).position(is_link_header);
-            *tail = tail.split_off(found.unwrap_or(tail.len().saturating_sub(LINK_HEADER - 1)));
-            found.map(|_| std::mem::take(tail))
-        } else {
-            None
-        };
-        let Some(start) = start else { return };
+        let Piece::Bytes(bytes) = piece else { return self.tails[from as usize].clear() };
+        let Some((header, start)) = self.find_link_header(from, bytes) else { return };
         self.class = Class::Dnp3;
-        self.client.get_or_insert(if start[3] & link::DIR != 0 { from } else { from.other() });
+        self.client.get_or_insert(if header.is_from_master() { from } else { from.other() });
         self.start(open);
         let unfinished = std::mem::take(&mut self.tails[from.other() as usize]);
         for (from, bytes) in [(from.other(), unfinished), (from, start)] {
             self.pass_on(from, Piece::Break, now, record);
             self.pass_on(from, Piece::Bytes(&bytes), now, record);
         }
+    }
+
+    /// The first DNP3 link header from this end, and its bytes from there on.
+    fn find_link_header(&mut self, from: End, bytes: &[u8]) -> Option<(Header, Vec<u8>)> {
+        if !self.key.is_tcp {
+            return Some((Header::parse(bytes)?, bytes.to_vec()));
+        }
+        if self.searched >= SEARCHED {
+            return None;
+        }
+        self.searched += bytes.len();
+        let tail = &mut self.tails[from as usize];
+        tail.extend_from_slice(bytes);
+        let found = tail.windows(HEADER_LEN).position(|bytes| Header::parse(bytes).is_some());
+        *tail = tail.split_off(found.unwrap_or(tail.len().saturating_sub(HEADER_LEN - 1)));
+        Some((Header::parse(tail)?, std::mem::take(tail)))
     }
 
     fn start(&mut self, open: &mut Open<'_>) {
@@ -198,9 +203,4 @@ impl Finding {
             audience.hear(from, piece, now, record);
         }
     }
-}
-
-fn is_link_header(bytes: &[u8]) -> bool {
-    matches!(*bytes, [0x05, 0x64, 5..=u8::MAX, _, _, _, _, _, low, high, ..]
-        if link::crc(&bytes[..8]) == [low, high])
 }

@@ -1,9 +1,13 @@
 //! Link frames: a header of ten bytes, then user data in blocks of sixteen, each with a CRC.
 
+use std::ops::Range;
+
 use crc::{CRC_16_DNP, Crc, Table};
 
 pub const START: [u8; 2] = [0x05, 0x64];
 pub const HEADER_LEN: usize = 10;
+/// Where a header has its source address.
+pub const SOURCE: Range<usize> = 6..8;
 pub const MAX_DATA: usize = 250;
 
 /// Control bit: the frame is from a master.
@@ -81,6 +85,12 @@ pub const fn frame_len(data_len: usize) -> usize {
 }
 
 impl Header {
+    /// The sound header that `bytes` begin with, whatever follows it.
+    pub fn parse(bytes: &[u8]) -> Option<Header> {
+        let head = bytes.first_chunk::<HEADER_LEN>().filter(|head| head.starts_with(&START))?;
+        read_header(head).filter(|_| is_sound(head)).map(|(header, _)| header)
+    }
+
     pub const fn function(self) -> u8 {
         self.control & 0x0f
     }

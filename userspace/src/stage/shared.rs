@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-/// A clone is the same state. Conversations take turns, so the lock is never waited for.
+/// A clone is the same state. Conversations take turns, so none waits for the lock.
 #[derive(Default)]
 pub struct Shared<T>(Arc<Mutex<T>>);
 
