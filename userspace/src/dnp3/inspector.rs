@@ -149,7 +149,7 @@ impl State {
         };
         let matches = |select: &Selected| {
             now.saturating_sub(select.time) <= age
-                && operate.sequence() == (select.sequence + 1) & app::SEQUENCE
+                && operate.sequence() == app::after(select.sequence)
                 && controls(&operate) == select.controls
         };
         if operate.function != app::OPERATE || self.selected.as_ref().is_some_and(matches) {

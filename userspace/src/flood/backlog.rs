@@ -10,12 +10,13 @@ use baywall_common::Nanos;
 
 use super::doubt::Doubt;
 use super::events::{Event, Point};
-use crate::wire::dnp3::app::{self, Apdu, CON, FIN, SEQUENCE, UNS};
+use crate::wire::dnp3::app::{self, Apdu, CON, FIN, UNS};
 
 /// With this much waiting, the source is pushed back. It is about 1,900 events.
 const FULL: usize = 128 << 10;
 /// The most that may wait, with what was already on its way.
 const MAX_WAITING: usize = 1 << 20;
+/// Delivered events that are remembered, to know them when they are offered again.
 const MAX_DELIVERED: usize = 4096;
 const IIN1_RESTART: u8 = 0x80;
 
@@ -23,6 +24,7 @@ const IIN1_RESTART: u8 = 0x80;
 pub struct Backlog {
     /// The aggregator has these, and the source does not know it yet.
     delivered: VecDeque<Entry>,
+    /// The aggregator has yet to confirm these.
     sent: Vec<Entry>,
     waiting: VecDeque<Entry>,
     waiting_bytes: usize,
@@ -32,8 +34,10 @@ pub struct Backlog {
     offers: Vec<Offer>,
     /// The latest polled and the latest unsolicited response that asked for a confirm.
     latest: [Option<Latest>; 2],
+    /// Counts offers.
     serial: u64,
     doubt: Doubt,
+    /// The source has sent events with its restart bit clear, so that bit now means a new restart.
     has_run: bool,
 }
 
@@ -57,14 +61,17 @@ struct Entry {
     is_kept: bool,
 }
 
+/// A response that asked for a confirm.
 struct Offer {
     serial: u64,
     tag: Tag,
+    /// No further fragment follows its confirm.
     is_final: bool,
     /// The source may have stopped waiting for the confirm.
     is_late: bool,
 }
 
+/// What it takes to know an exact retry.
 struct Latest {
     tag: Tag,
     objects: Vec<u8>,
@@ -76,6 +83,7 @@ pub fn tag_of(response: &Apdu<'_>) -> Tag {
 }
 
 impl Backlog {
+    /// Takes the events of a response, and queues those that it has not had before.
     pub fn offer(&mut self, response: &Apdu<'_>, events: Vec<Event>, now: Nanos) -> Admission {
         let (tag, asks) = (tag_of(response), response.has(CON));
         let is_unsolicited = tag & UNS != 0;
@@ -88,6 +96,7 @@ impl Backlog {
         }
         *latest =
             asks.then(|| Latest { tag, objects: response.objects.into(), is_confirmed: false });
+        // It replaces one with its tag, and a polled response replaces any other polled one.
         self.offers.retain(|offer| offer.tag != tag && (offer.tag | tag) & UNS != 0);
         // The source keeps a polled response that is not confirmed, and is asked for it again.
         let most = if asks && !is_unsolicited { FULL } else { MAX_WAITING };
@@ -210,7 +219,7 @@ impl Backlog {
         self.has_kept &= self.delivered.len() + self.sent.len() + self.waiting.len() > 0;
         let latest = self.latest.iter_mut().flatten();
         latest.for_each(|latest| latest.is_confirmed |= latest.tag == tag);
-        (!offer.is_final).then_some((tag + 1) & SEQUENCE)
+        (!offer.is_final).then_some(app::after(tag))
     }
 
     /// Moves the entries that are offered again to `offer`, and returns the events that are new.

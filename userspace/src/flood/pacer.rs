@@ -38,12 +38,20 @@ struct Link {
     master: u16,
     outstation: u16,
     is_udp: bool,
+    /// Its source's place in the buffer.
     slot: usize,
     /// Its place among the source's conversations, from its first fragment on.
     conversation: Option<u64>,
+    // What its exchange said after its last turn, so that asking takes no lock.
     deadline: Nanos,
     is_full: bool,
     awaits_control: bool,
+}
+
+/// A fragment with its header and, if it is a response, its events.
+enum Input<'a> {
+    Request(&'a Fragment, Apdu<'a>),
+    Response(&'a Fragment, Apdu<'a>, Contents),
 }
 
 impl Pacer {
@@ -75,29 +83,21 @@ impl Pacer {
         let link = &mut self.links[place];
         let mut buffer = self.buffer.lock();
         let (conversations, mut account) = buffer.open(link.slot, turn.now, turn.record);
-        let input = input.and_then(|(from, fragment)| read(from, fragment, &account, turn));
+        let input = input.and_then(|(from, fragment)| Input::read(from, fragment, &account, turn));
         if self.is_passive {
             let observer = &mut conversations.observer;
-            let mut excess = 0;
-            match input {
-                Some((_, request, None)) => observer.request(&request, turn.now),
-                Some((_, response, Some(contents))) => {
-                    excess =
-                        observer.response(&response, contents, &mut account, turn.now, turn.record);
-                }
-                None => observer.release(&mut account, turn.record),
-            }
+            let excess = observe(observer, input, &mut account, turn);
             link.deadline = observer.retry_at.unwrap_or(NEVER);
             return account.close(observer.held(), excess);
         }
         let exchange = conversations.exchange(link);
-        let mut step = Step { account: &mut account, turn };
+        let step = &mut Step { account: &mut account, turn };
         match input {
-            Some((fragment, request, None)) => exchange.request(fragment, &request, &mut step),
-            Some((fragment, response, Some(contents))) => {
-                exchange.response(fragment, &response, contents, &mut step);
+            Some(Input::Request(fragment, request)) => exchange.request(fragment, &request, step),
+            Some(Input::Response(fragment, response, contents)) => {
+                exchange.response(fragment, &response, contents, step);
             }
-            None => exchange.poll(&mut step),
+            None => exchange.poll(step),
         }
         link.deadline = exchange.deadline();
         (link.is_full, link.awaits_control) = (exchange.is_full(), exchange.awaits_control());
@@ -199,19 +199,39 @@ impl Conversations {
     }
 }
 
-/// A fragment with its header and, if it is a response, its events.
-fn read<'a>(
-    from: End,
-    fragment: &'a Fragment,
-    account: &Account<'_>,
-    turn: &mut Turn<'_, Fragment>,
-) -> Option<(&'a Fragment, Apdu<'a>, Option<Contents>)> {
-    let apdu = Apdu::parse(fragment.bytes()).ok()?;
-    let contents = (from == End::Server).then(|| Contents::read(&apdu)).transpose();
-    let contents = contents.inspect_err(|fault| {
-        turn.record.deny(Reason::Uncountable, turn.now, || {
-            account.detail(format!("the events of a response cannot be counted: {fault}"))
+impl<'a> Input<'a> {
+    fn read(
+        from: End,
+        fragment: &'a Fragment,
+        account: &Account<'_>,
+        turn: &mut Turn<'_, Fragment>,
+    ) -> Option<Input<'a>> {
+        let apdu = Apdu::parse(fragment.bytes()).ok()?;
+        if from == End::Client {
+            return Some(Input::Request(fragment, apdu));
+        }
+        let contents = Contents::read(&apdu).inspect_err(|fault| {
+            turn.record.deny(Reason::Uncountable, turn.now, || {
+                account.detail(format!("the events of a response cannot be counted: {fault}"))
+            });
         });
-    });
-    Some((fragment, apdu, contents.ok()?))
+        Some(Input::Response(fragment, apdu, contents.ok()?))
+    }
+}
+
+/// A passive link's turn. Returns how many events could not even have waited here.
+fn observe(
+    observer: &mut Observer,
+    input: Option<Input<'_>>,
+    account: &mut Account<'_>,
+    turn: &mut Turn<'_, Fragment>,
+) -> usize {
+    match input {
+        Some(Input::Response(_, response, contents)) => {
+            return observer.response(&response, contents, account, turn.now, turn.record);
+        }
+        Some(Input::Request(_, request)) => observer.request(&request, turn.now),
+        None => observer.release(account, turn.record),
+    }
+    0
 }

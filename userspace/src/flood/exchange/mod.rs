@@ -49,15 +49,25 @@ pub struct Exchange {
     is_pushing: bool,
 }
 
+/// What an exchange may use during one turn.
 pub struct Step<'a, 'b, 'c> {
     pub account: &'a mut Account<'b>,
     pub turn: &'a mut Turn<'c, Fragment>,
 }
 
+/// A fragment with events, on its way to the aggregator.
 struct Piece {
     tag: Tag,
     fragment: Fragment,
     sent_at: Nanos,
+}
+
+/// What became of a response's events.
+struct Intake {
+    admission: Admission,
+    count: usize,
+    /// They are all new and no others wait, so the response may yet pass as it is.
+    is_alone: bool,
 }
 
 /// Events that have been paid for, to be sent in this turn.
@@ -145,6 +155,7 @@ impl Exchange {
         if is_for_piece {
             self.backlog.deliver();
         }
+        // Both must hear of it.
         let is_awaited = self.null_confirmed(fragment, tag, step) | self.poll_confirmed(tag, step);
         // Any other could make the source forget events that the aggregator has not seen.
         let is_harmless =
@@ -172,8 +183,9 @@ impl Exchange {
     }
 
     /// Takes a response's events into the backlog.
-    fn admit(&mut self, response: &Apdu<'_>, events: Vec<Event>, step: &mut Step) -> Admission {
+    fn admit(&mut self, response: &Apdu<'_>, events: Vec<Event>, step: &mut Step) -> Intake {
         let (now, count) = (step.turn.now, events.len());
+        let is_first = self.backlog.waiting().len() == 0;
         if count > 0 {
             self.is_pushing = response.function != app::RESPONSE || !response.has(CON);
         }
@@ -195,7 +207,8 @@ impl Exchange {
                 });
             }
         }
-        admission
+        let is_alone = is_first && matches!(admission, Admission::Taken(new) if new == count);
+        Intake { admission, count, is_alone }
     }
 
     /// Pays for as many waiting events as the share allows, and as fit beside `beside` bytes.

@@ -6,12 +6,12 @@
 
 use baywall_common::{MILLISECOND, Nanos, SECOND};
 
-use super::{Exchange, Step};
+use super::{Exchange, Intake, Release, Step};
 use crate::dnp3::Fragment;
 use crate::flood::backlog::{Admission, Tag};
 use crate::flood::events::Contents;
 use crate::stage::{End, NEVER};
-use crate::wire::dnp3::app::{self, Apdu, CON, FIN, FIR, READ, RESPONSE, SEQUENCE, UNS};
+use crate::wire::dnp3::app::{self, Apdu, CON, FIN, FIR, READ, RESPONSE, SEQUENCE, UNS, after};
 use crate::wire::dnp3::library;
 use crate::wire::dnp3::objects::Objects;
 
@@ -24,6 +24,7 @@ const CONTROL_PATIENCE: Nanos = 5 * SECOND;
 pub struct Polled {
     /// The aggregator's request, until it has a response.
     request: Option<Request>,
+    /// The bytes of its latest request, to know a retry by.
     previous: Vec<u8>,
     /// The headers of the latest READ that ask for present values.
     statics: Vec<u8>,
@@ -63,6 +64,19 @@ impl Polled {
 
     pub fn expect_more(&mut self, sequence: u8) {
         self.expected = Some(sequence);
+    }
+
+    /// Whether it is the fragment that the source should send next.
+    fn is_in_turn(&self, response: &Apdu<'_>) -> bool {
+        self.expected.is_none_or(|expected| expected == response.control & (FIR | SEQUENCE))
+    }
+
+    /// Whether the aggregator has yet to get a fragment in its place.
+    fn is_awaited(&self, response: &Apdu<'_>) -> bool {
+        match response.has(FIR) {
+            true => self.answered & 1 << response.sequence() == 0,
+            false => self.continuation == Some(response.sequence()),
+        }
     }
 
     fn expect_first(&mut self, sequence: u8) {
@@ -106,50 +120,56 @@ impl Exchange {
         &mut self,
         fragment: &Fragment,
         response: &Apdu<'_>,
-        Contents { events, mut rest }: Contents,
+        Contents { events, rest }: Contents,
         step: &mut Step,
     ) {
-        let (sequence, count) = (response.sequence(), events.len());
-        let next = (sequence + 1) & SEQUENCE;
-        let is_expected =
-            self.polled.expected.is_none_or(|it| it == response.control & (FIR | SEQUENCE));
-        let is_awaited = match response.has(FIR) {
-            true => self.polled.answered & 1 << sequence == 0,
-            false => self.polled.continuation == Some(sequence),
-        };
-        if count == 0 && !is_expected && is_awaited {
-            return step.turn.send(End::Client, fragment.clone());
-        }
-        let is_first = self.backlog.waiting().len() == 0;
-        // Out of turn it is no longer the response that the source wants confirmed.
-        let admission = match count > 0 || is_expected {
-            true => self.admit(response, events, step),
-            false => return,
-        };
-        if !is_expected {
-            return self.backlog.withdraw(false);
-        }
-        if response.control & (FIN | CON) == 0 && self.polled.expected.is_some() {
-            self.polled.expect_more(next);
-        }
-        if !is_awaited || matches!(admission, Admission::Confirmed) {
+        let is_awaited = self.polled.is_awaited(response);
+        if !self.polled.is_in_turn(response) {
+            if !events.is_empty() {
+                // It is no longer the response that the source wants confirmed.
+                self.admit(response, events, step);
+                self.backlog.withdraw(false);
+            } else if is_awaited {
+                step.turn.send(End::Client, fragment.clone());
+            }
             return;
         }
+        let intake = self.admit(response, events, step);
+        if response.control & (FIN | CON) == 0 && self.polled.expected.is_some() {
+            self.polled.expect_more(after(response.sequence()));
+        }
+        if is_awaited && !matches!(intake.admission, Admission::Confirmed) {
+            self.answer(fragment, response, rest, &intake, step);
+        }
+    }
+
+    /// Sends the aggregator the fragment that it awaits, with the events that the share allows.
+    fn answer(
+        &mut self,
+        fragment: &Fragment,
+        response: &Apdu<'_>,
+        mut rest: Vec<u8>,
+        intake: &Intake,
+        step: &mut Step,
+    ) {
+        let (sequence, has_events) = (response.sequence(), intake.count > 0);
         let request = self.polled.request.take();
         if self.resend(sequence, request.is_some(), step) {
             return;
         }
-        if count > 0 && self.has_stale_piece(step.turn.now) {
+        if has_events && self.has_stale_piece(step.turn.now) {
             self.recall();
         }
-        let carries = count > 0 || request.is_some_and(|request| request.reads_events);
-        let release = if carries { self.release(rest.len(), step) } else { Default::default() };
+        let takes_events = has_events || request.is_some_and(|request| request.reads_events);
+        let release =
+            if takes_events { self.release(rest.len(), step) } else { Release::default() };
 
         let mut control = response.control;
         if std::mem::take(&mut self.polled.reread) == Reread::Sent {
             control &= !FIR;
         }
-        let is_refused = matches!(admission, Admission::Refused);
+        // While any of its events wait, the source gets no confirm, and so sends no next fragment.
+        let is_refused = matches!(intake.admission, Admission::Refused);
         if response.has(CON) && (is_refused || self.backlog.holds_latest()) {
             if response.has(FIN) || self.polled.statics.is_empty() {
                 control = control & !CON | FIN;
@@ -161,10 +181,9 @@ impl Exchange {
         }
         control |= if release.wants_confirm { CON } else { 0 };
         self.polled.gate = (control & CON != 0).then_some(sequence);
-        self.polled.continuation = (control & FIN == 0).then_some(next);
+        self.polled.continuation = (control & FIN == 0).then_some(after(sequence));
 
-        let is_all_new = matches!(admission, Admission::Taken(new) if new == count);
-        let is_whole = release.count == count && (count == 0 || (is_first && is_all_new));
+        let is_whole = release.count == intake.count && (!has_events || intake.is_alone);
         let fragment = match is_whole && control == response.control {
             true => fragment.clone(),
             false => self.compose(control, RESPONSE, &[&release.objects, &rest]),
@@ -177,7 +196,7 @@ impl Exchange {
         let polled = &mut self.polled;
         let is_awaited = polled.gate.take_if(|gate| *gate == tag).is_some();
         if is_awaited && polled.reread == Reread::AfterConfirm {
-            let sequence = (tag + 1) & SEQUENCE;
+            let sequence = after(tag);
             let read = [vec![FIR | FIN | sequence, READ], std::mem::take(&mut polled.statics)];
             polled.expect_first(sequence);
             polled.reread = Reread::Sent;
@@ -227,7 +246,7 @@ impl Exchange {
         if has_asked {
             let is_final = piece.fragment.bytes()[0] & FIN != 0;
             self.polled.gate = Some(sequence);
-            self.polled.continuation = (!is_final).then_some((sequence + 1) & SEQUENCE);
+            self.polled.continuation = (!is_final).then_some(after(sequence));
             if !is_final && self.backlog.holds_latest() {
                 self.polled.reread = Reread::AfterConfirm;
             }

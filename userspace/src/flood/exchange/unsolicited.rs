@@ -2,10 +2,10 @@
 
 use super::{Exchange, Release, Step};
 use crate::dnp3::Fragment;
-use crate::flood::backlog::{Admission, Tag};
+use crate::flood::backlog::Tag;
 use crate::flood::events::Event;
 use crate::stage::{End, NEVER};
-use crate::wire::dnp3::app::{Apdu, CON, FIN, FIR, SEQUENCE, UNS, UNSOLICITED_RESPONSE};
+use crate::wire::dnp3::app::{Apdu, CON, FIN, FIR, SEQUENCE, UNS, UNSOLICITED_RESPONSE, after};
 
 #[derive(Default)]
 pub struct Unsolicited {
@@ -27,7 +27,7 @@ impl Unsolicited {
     /// The number for a response that passes whole with the source's number, or for a piece.
     fn number(&mut self, original: Option<u8>) -> u8 {
         self.is_renumbered |= original.is_none();
-        let next = self.sequence.map_or(0, |last| (last + 1) & SEQUENCE);
+        let next = self.sequence.map_or(0, after);
         *self.sequence.insert(original.filter(|_| !self.is_renumbered).unwrap_or(next))
     }
 }
@@ -46,8 +46,7 @@ impl Exchange {
             return self.pass_null(fragment, response, step);
         }
         (self.unsolicited.is_enabled, self.unsolicited.null) = (true, None);
-        let (count, is_first) = (events.len(), self.backlog.waiting().len() == 0);
-        let admission = self.admit(response, events, step);
+        let intake = self.admit(response, events, step);
 
         // The source's retries are the clock for ours. The same bytes again are no new events.
         if self.has_stale_piece(step.turn.now) {
@@ -58,9 +57,9 @@ impl Exchange {
                 }
                 None => self.recall(),
             }
-        } else if is_first && matches!(admission, Admission::Taken(new) if new == count) {
+        } else if intake.is_alone {
             let release = self.release(0, step);
-            if release.count == count {
+            if release.count == intake.count {
                 let number = self.unsolicited.number(Some(own));
                 self.send_piece(renumbered(fragment, number), &release, step);
             } else {

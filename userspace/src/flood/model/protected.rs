@@ -12,7 +12,7 @@ use crate::dnp3::Fragment;
 use crate::flood::Limiter;
 use crate::record::Record;
 use crate::stage::{End, NEVER, Stage, Turn};
-use crate::wire::dnp3::app::{self, Apdu, CON, FIN, FIR, SEQUENCE, UNS};
+use crate::wire::dnp3::app::{self, Apdu, CON, FIN, FIR, UNS};
 
 /// About so many events are simulated.
 const EVENTS: f64 = 60_000.0;
@@ -23,6 +23,8 @@ const LONGEST_INTERVAL: f64 = 10.0;
 const EVENTS_IN_FRAGMENT: usize = 250;
 /// A fast attacker sends its events in so many batches an interval.
 const BATCHES: f64 = 50.0;
+/// The object header that asks for all events of that class.
+const CLASS_2: [u8; 3] = [60, 3, 0x06];
 const IIN1_CLASS_2: u8 = 0x04;
 
 // The two sources.
@@ -206,8 +208,9 @@ impl Station {
     }
 
     fn read(&mut self) -> Vec<u8> {
-        self.sequence = (self.sequence + 1) & SEQUENCE;
-        vec![FIR | FIN | self.sequence, app::READ, 60, 3, 0x06]
+        let [group, variation, qualifier] = CLASS_2;
+        self.sequence = app::after(self.sequence);
+        vec![FIR | FIN | self.sequence, app::READ, group, variation, qualifier]
     }
 }
 
@@ -228,7 +231,7 @@ impl Relay {
     fn report(&mut self) -> Option<Vec<u8>> {
         let offered = self.offered[UNSOLICITED];
         (offered == self.confirmed[UNSOLICITED] && offered < self.raised[UNSOLICITED]).then(|| {
-            self.sequence = (self.sequence + 1) & SEQUENCE;
+            self.sequence = app::after(self.sequence);
             self.offer(UNSOLICITED, UNS | self.sequence, app::UNSOLICITED_RESPONSE)
         })
     }

@@ -77,6 +77,11 @@ pub enum Fault {
     NoIdentifier,
 }
 
+/// The sequence number that follows the one in these bits of a control byte.
+pub const fn after(sequence: u8) -> u8 {
+    sequence.wrapping_add(1) & SEQUENCE
+}
+
 pub const fn is_response(function: u8) -> bool {
     matches!(function, RESPONSE..=AUTHENTICATE_RESPONSE)
 }
