@@ -20,6 +20,7 @@ const FULL: usize = 64 << 10;
 /// The control byte of confirmed data, less its direction and count bits.
 const CONFIRMED: u8 = link::PRM | FCV | link::CONFIRMED_DATA;
 
+/// Our exchange with one device of one link.
 #[derive(Default)]
 pub struct Leg {
     /// The master's port in the conversation that used it last, and so runs its timer.
@@ -29,6 +30,7 @@ pub struct Leg {
     /// The bit that the device expects of us, once it has acknowledged a reset.
     next: Option<bool>,
     queue: VecDeque<(Header, Vec<u8>)>,
+    /// The bytes in the queue.
     queued: usize,
     /// Set while the first of the queue waits for its ACK.
     deadline: Option<Nanos>,

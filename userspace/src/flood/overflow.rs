@@ -1,4 +1,4 @@
-//! The overflow rule's ears: the aggregator's own responses to its control centre.
+//! The overflow rule: it counts overflow indications in the aggregator's own responses.
 
 use super::buffer::Buffer;
 use crate::dnp3::Fragment;
@@ -11,6 +11,7 @@ const SUCCESSIVE: u32 = 3;
 pub struct Watch {
     buffer: Shared<Buffer>,
     overflows: u32,
+    /// The latest response that counted, to know a retry by.
     previous: Option<Fragment>,
 }
 

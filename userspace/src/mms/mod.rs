@@ -70,6 +70,7 @@ struct Association {
     refusals: Vec<u8>,
 }
 
+/// Who hears what a request needs: a rule, or `learn`.
 enum Judge {
     Rule { name: String, services: Vec<Service>, client: IpAddr },
     Watcher(Box<dyn FnMut(Option<Service>) + Send>),

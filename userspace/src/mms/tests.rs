@@ -1,3 +1,5 @@
+//! Tests of the MMS rules, through their stage.
+
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;

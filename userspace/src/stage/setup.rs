@@ -18,8 +18,10 @@ pub struct Setup {
     flows: HashMap<Key, Terms>,
 }
 
+/// The client, the server and its port.
 type Key = (IpAddr, IpAddr, u16, Transport);
 
+/// A flow's rules, as indexes into the policy's lists.
 #[derive(Default)]
 struct Terms {
     dnp3: Vec<usize>,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use baywall_common::frame::ethertype;
 use smoltcp::wire::Ipv4Packet;
 
-use super::packet::{IPV6_FRAGMENT, Packet, Place};
+use super::packet::{IPV4_HEADER, IPV6_FRAGMENT, IPV6_FRAGMENT_HEADER, IPV6_HEADER, Packet, Place};
 
 /// Two addresses, two VLAN tags and the EtherType.
 const MAX_ETHERNET: usize = 22;
@@ -15,6 +15,7 @@ const HSR_TAG: usize = 6;
 const DEFAULT_HOP_LIMIT: u8 = 64;
 const ALL_NODES: [u8; 6] = [0x33, 0x33, 0, 0, 0, 1];
 
+/// The headers for one direction, taken from a packet that went that way or the other.
 #[derive(Clone, Copy)]
 pub struct Envelope {
     ethernet: [u8; MAX_ETHERNET],
@@ -91,7 +92,7 @@ impl Envelope {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
                 let start = out.len();
                 out.extend([0x45, self.traffic_class]);
-                out.extend((20 + body.len() as u16).to_be_bytes());
+                out.extend(((IPV4_HEADER + body.len()) as u16).to_be_bytes());
                 out.extend((place.datagram as u16).to_be_bytes());
                 out.extend((more << 13 | offset >> 3).to_be_bytes());
                 out.extend([self.hop_limit, protocol, 0, 0]);
@@ -101,7 +102,8 @@ impl Envelope {
             }
             (source, destination) => {
                 out.extend((6 << 28 | u32::from(self.traffic_class) << 20).to_be_bytes());
-                out.extend((body.len() as u16 + if is_whole { 0 } else { 8 }).to_be_bytes());
+                let extension = if is_whole { 0 } else { IPV6_FRAGMENT_HEADER };
+                out.extend(((extension + body.len()) as u16).to_be_bytes());
                 out.extend([if is_whole { protocol } else { IPV6_FRAGMENT }, self.hop_limit]);
                 out.extend(octets(source));
                 out.extend(octets(destination));
@@ -117,7 +119,7 @@ impl Envelope {
 
     /// The length of the IP header of a whole packet.
     pub fn ip_header(&self) -> usize {
-        if self.source.is_ipv4() { 20 } else { 40 }
+        if self.source.is_ipv4() { IPV4_HEADER } else { IPV6_HEADER }
     }
 
     fn push(&mut self, bytes: &[u8]) {

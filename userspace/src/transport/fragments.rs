@@ -11,6 +11,7 @@ use super::{Key, Reason, Table};
 
 const MAX_DATAGRAMS: usize = 128;
 const MAX_PIECES: usize = 512;
+/// The most that fits in an IPv4 packet.
 const MAX_LENGTH: usize = 65_515;
 const TIMEOUT: Nanos = 5 * SECOND;
 
@@ -42,6 +43,7 @@ impl Fragments {
     ) -> Result<Option<Vec<u8>>, Cause> {
         let place = packet.fragment.filter(|_| packet.protocol == protocol::UDP);
         let place = place.ok_or(baywall_common::Reason::IpFragment)?;
+        // The datagram's identification takes the place of ports.
         let key = Key {
             hosts: [packet.source, packet.destination],
             ports: [(place.datagram >> 16) as u16, place.datagram as u16],

@@ -25,6 +25,7 @@ pub struct Tap {
     heard: Nanos,
 }
 
+/// The stages that hear those pieces.
 pub struct Audience {
     pub flow: Flow,
     pub stages: Stages,

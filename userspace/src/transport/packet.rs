@@ -8,6 +8,9 @@ use smoltcp::wire::{Ipv4Packet, Ipv6Packet, TcpPacket, UdpPacket};
 
 use super::Reason;
 
+pub const IPV4_HEADER: usize = 20;
+pub const IPV6_HEADER: usize = 40;
+pub const IPV6_FRAGMENT_HEADER: usize = 8;
 pub const UDP_HEADER: usize = 8;
 pub const IPV6_FRAGMENT: u8 = 44;
 
@@ -20,6 +23,7 @@ const IPV4_NO_OPERATION: u8 = 1;
 const IPV4_LOOSE_ROUTE: u8 = 131;
 const IPV4_STRICT_ROUTE: u8 = 137;
 
+/// An IP packet, or a datagram that was put together from several.
 #[derive(Clone, Copy)]
 pub struct Packet<'a> {
     /// The frame as it came. A datagram that was put together from fragments has none.
@@ -151,7 +155,7 @@ impl<'a> Packet<'a> {
         (self.traffic_class, self.hop_limit) = (ip.dscp() << 2, ip.hop_limit());
         self.protocol = ip.next_header().into();
         self.note_fragment(ip.ident().into(), ip.frag_offset(), ip.more_frags());
-        let mut options = self.ipv4_header.get(20..)?;
+        let mut options = self.ipv4_header.get(IPV4_HEADER..)?;
         loop {
             options = match *options {
                 [] | [IPV4_END_OF_OPTIONS, ..] => return Some(()),
@@ -176,7 +180,7 @@ impl<'a> Packet<'a> {
                     let [_, _, high, low, a, b, c, d] = *self.body.first_chunk()?;
                     let offset = u16::from_be_bytes([high, low]) & !7;
                     self.note_fragment(u32::from_be_bytes([a, b, c, d]), offset, low & 1 != 0);
-                    8
+                    IPV6_FRAGMENT_HEADER
                 }
                 IPV6_AUTHENTICATION => (usize::from(*self.body.get(1)?) + 2) * 4,
                 IPV6_HOP_BY_HOP | IPV6_ROUTING | IPV6_DESTINATION_OPTIONS => {

@@ -1,7 +1,10 @@
+//! Following, the table, IP fragments, the UDP relay and the survey.
+
+use std::sync::{Arc, Mutex};
+
 use baywall_common::frame::classify;
 use baywall_common::{Class, Port, SECOND};
 use fastrand::Rng;
-use std::sync::{Arc, Mutex};
 
 use super::follow::{Follower, Piece};
 use super::packet::Place;

@@ -5,7 +5,7 @@ use baywall_common::{Nanos, Port};
 use smoltcp::wire::{TcpPacket, TcpSeqNumber, UdpPacket};
 
 use super::envelope::Envelope;
-use super::packet::{Place, UDP_HEADER, Unit};
+use super::packet::{IPV6_FRAGMENT_HEADER, Place, UDP_HEADER, Unit};
 use crate::policy::Protect;
 use crate::record::{Detail, Record};
 use crate::stage::End;
@@ -54,7 +54,7 @@ impl Wire<'_> {
         let step = match envelope.ip_header() {
             header if header + body.len() <= MTU => body.len(),
             header if envelope.source.is_ipv4() => MTU - header,
-            header => IPV6_MIN_MTU - header - 8,
+            header => IPV6_MIN_MTU - header - IPV6_FRAGMENT_HEADER,
         };
         let port = self.port(to);
         let Buffers { frame, datagram, .. } = self.buffers;
@@ -70,7 +70,7 @@ impl Wire<'_> {
         }
     }
 
-    /// Sends the header of `segment`.
+    /// Sends an acknowledgement or a reset: the header of `segment`, with no other flag.
     pub fn send_bare(&mut self, to: End, envelope: &Envelope, segment: Unit<'_>, window: u16) {
         let mut tcp = TcpPacket::new_unchecked([0; TCP_HEADER]);
         tcp.set_src_port(segment.source_port);

@@ -1,3 +1,5 @@
+//! Confirmed link service.
+
 use super::*;
 use crate::stage::NEVER;
 

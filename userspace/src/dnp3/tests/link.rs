@@ -1,3 +1,5 @@
+//! Link frames, their addresses, and how they join into fragments.
+
 use std::net::Ipv4Addr;
 
 use super::*;

@@ -1,3 +1,5 @@
+//! Which requests pass, and how the others are refused.
+
 use baywall_common::SECOND;
 
 use super::*;

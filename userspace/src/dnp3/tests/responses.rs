@@ -1,3 +1,5 @@
+//! Which responses pass, and how the others are rebuilt.
+
 use super::*;
 use crate::wire::dnp3::app::Apdu;
 

@@ -21,6 +21,8 @@ use crate::transport::{Packet, Unit, Wire};
 
 /// Four full segments, each way. It is the window, and most of a connection's memory.
 const BUFFER: usize = 4 * 1460;
+/// The bytes of room that an empty backlog keeps.
+const IDLE_ROOM: usize = 512;
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// Longer than the 60 s between the probes of a closed window, which a live device answers.
 const TIMEOUT: Duration = Duration::from_secs(75);
@@ -134,7 +136,7 @@ impl Leg {
             self.backlog.drain(..count);
         }
         if self.backlog.is_empty() {
-            self.backlog.shrink_to(512);
+            self.backlog.shrink_to(IDLE_ROOM);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use baywall_common::Port;
+use baywall_common::{MILLISECOND, Port};
 use fastrand::Rng;
 
 use super::*;
@@ -12,8 +12,6 @@ use crate::record::Record;
 use crate::stage::Stage;
 use crate::transport::Buffers;
 use crate::transport::testing::{Route, Seeded, read};
-
-const MILLISECOND: Nanos = SECOND / 1000;
 
 struct Network {
     route: Route,

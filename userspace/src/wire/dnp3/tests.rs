@@ -1,3 +1,5 @@
+//! Tests of reading and writing frames, segments and objects.
+
 use super::app::{Apdu, Fault, Malformed};
 use super::link::{Damage, Deframer, Frame, Header};
 use super::objects::{Objects, Range};

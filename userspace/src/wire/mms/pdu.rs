@@ -40,6 +40,25 @@ const INTEGER: Tag = 0x02;
 const SEQUENCE: Tag = 0x30;
 const IDENTIFIER: Tag = 0x1a;
 const STRUCTURE: Tag = 0xa2;
+// The fields of a confirmed error.
+const INVOKE_ID: Tag = 0x80;
+const SERVICE_ERROR: Tag = 0xa2;
+// The fields of a read, a write and a list's definition.
+const WITH_RESULT: Tag = 0x80;
+const READ_ACCESS: Tag = 0xa1;
+const DATA_LIST: Tag = 0xa0;
+const MEMBERS: Tag = 0xa0;
+// The two kinds of access.
+const VARIABLES: Tag = 0xa0;
+const LIST_NAME: Tag = 0xa1;
+// The fields of a variable.
+const BY_NAME: Tag = 0xa0;
+const ALTERNATE_ACCESS: Tag = 0xa5;
+// The scopes of a name.
+const IN_SERVER: Tag = 0x80;
+const IN_DOMAIN: Tag = 0xa1;
+const IN_ASSOCIATION: Tag = 0x82;
+
 /// The class `access`, and its code `object-access-denied`.
 const ACCESS_DENIED: [u8; 5] = [0xa0, 3, 0x87, 1, 3];
 /// A failure, with the data access error `object-access-denied`.
@@ -111,8 +130,8 @@ impl<'a> Request<'a> {
     pub fn refusal(&self) -> Vec<u8> {
         let mut out = Vec::new();
         ber::write_nested(&mut out, CONFIRMED_ERROR, |out| {
-            ber::write(out, 0x80, self.invoke_id);
-            ber::write(out, 0xa2, &ACCESS_DENIED);
+            ber::write(out, INVOKE_ID, self.invoke_id);
+            ber::write(out, SERVICE_ERROR, &ACCESS_DENIED);
         });
         out
     }
@@ -135,7 +154,9 @@ impl<'a> Request<'a> {
 impl<'a> Access<'a> {
     pub fn of_read(request: &'a [u8]) -> Result<Access<'a>, Malformed> {
         let access = match elements(request).as_deref() {
-            Some([access] | [Element { tag: 0x80, .. }, access]) if access.tag == 0xa1 => {
+            Some([access] | [Element { tag: WITH_RESULT, .. }, access])
+                if access.tag == READ_ACCESS =>
+            {
                 sole(access.value).and_then(Access::parse)
             }
             _ => None,
@@ -146,7 +167,7 @@ impl<'a> Access<'a> {
     /// With the values to be written.
     pub fn of_write(request: &'a [u8]) -> Result<(Access<'a>, Vec<Element<'a>>), Malformed> {
         let parts = match elements(request).as_deref() {
-            Some(&[access, Element { tag: 0xa0, value }]) => {
+            Some(&[access, Element { tag: DATA_LIST, value }]) => {
                 Access::parse(access).zip(elements(value))
             }
             _ => None,
@@ -156,8 +177,8 @@ impl<'a> Access<'a> {
 
     fn parse(element: Element<'a>) -> Option<Access<'a>> {
         match element.tag {
-            0xa0 => variables(element.value).map(Access::Variables),
-            0xa1 => Name::parse(sole(element.value)?).map(Access::List),
+            VARIABLES => variables(element.value).map(Access::Variables),
+            LIST_NAME => Name::parse(sole(element.value)?).map(Access::List),
             _ => None,
         }
     }
@@ -170,8 +191,8 @@ impl<'a> Name<'a> {
             str::from_utf8(bytes).ok().filter(|text| text.bytes().all(|c| matches!(c, b' '..=b'~')))
         };
         match element.tag {
-            0x80 | 0x82 => Some(Name { domain: "", item: text(element.value)? }),
-            0xa1 => match elements(element.value)?[..] {
+            IN_SERVER | IN_ASSOCIATION => Some(Name { domain: "", item: text(element.value)? }),
+            IN_DOMAIN => match elements(element.value)?[..] {
                 [domain, item] if [domain.tag, item.tag] == [IDENTIFIER; 2] => {
                     Some(Name { domain: text(domain.value)?, item: text(item.value)? })
                 }
@@ -185,7 +206,7 @@ impl<'a> Name<'a> {
 /// The name and members of the list that a request defines.
 pub fn definition(request: &[u8]) -> Result<(Name<'_>, Vec<Variable<'_>>), Malformed> {
     let parts = match elements(request).as_deref() {
-        Some(&[name, Element { tag: 0xa0, value }]) => Name::parse(name).zip(variables(value)),
+        Some(&[name, Element { tag: MEMBERS, value }]) => Name::parse(name).zip(variables(value)),
         _ => None,
     };
     parts.ok_or(Malformed("data set definition"))
@@ -201,8 +222,9 @@ pub fn is_nest(data: &Element<'_>) -> bool {
 fn variables(list: &[u8]) -> Option<Vec<Variable<'_>>> {
     let entries = elements(list)?.into_iter().map(|entry| {
         let mut fields = Cursor::new((entry.tag == SEQUENCE).then_some(entry.value)?);
-        let name = fields.read().ok().filter(|specification| specification.tag == 0xa0)?;
-        let alternate_access = if fields.is_empty() { &[] } else { inside(fields.rest(), 0xa5)? };
+        let name = fields.read().ok().filter(|specification| specification.tag == BY_NAME)?;
+        let alternate_access =
+            if fields.is_empty() { &[] } else { inside(fields.rest(), ALTERNATE_ACCESS)? };
         Some(Variable { name: Name::parse(sole(name.value)?)?, alternate_access })
     });
     entries.collect()

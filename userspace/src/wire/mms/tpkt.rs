@@ -10,6 +10,8 @@ const DATA: u8 = 0xf0;
 const END_OF_MESSAGE: u8 = 0x80;
 /// Connection request and confirm, disconnect request and confirm, and error.
 const CONTROLS: [u8; 5] = [0xe0, 0xd0, 0x80, 0xc0, 0x70];
+/// The bytes of room that an empty deframer keeps.
+const IDLE_ROOM: usize = 512;
 
 /// Cuts a byte stream into packets.
 #[derive(Default)]
@@ -70,7 +72,7 @@ impl Deframer {
     fn compact(&mut self) {
         self.buffer.drain(..std::mem::take(&mut self.start));
         if self.buffer.is_empty() {
-            self.buffer.shrink_to(512);
+            self.buffer.shrink_to(IDLE_ROOM);
         }
     }
 }
