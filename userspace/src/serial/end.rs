@@ -89,11 +89,16 @@ impl End {
         }
     }
 
-    /// Says that a tty has been opened, or with `None` that it has gone.
+    /// Says that a tty has been opened, or with `None` that it has gone. A message that was on
+    /// its way out by that tty begins again.
     pub fn attach(&mut self, side: Side, medium: Option<Medium>) {
         let outlet = self.outlet(side);
         outlet.medium = medium;
         outlet.pending.clear();
+        match side {
+            Side::Plain => self.receiver.player.begin_again(),
+            Side::Secured => self.sender.begin_again(),
+        }
         if side == Side::Secured && !self.sender.has_session() {
             self.hurry();
         }

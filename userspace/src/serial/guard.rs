@@ -84,11 +84,16 @@ impl Guard {
             }
         }
         let filler = self.history[shown..].to_vec();
-        if shown > self.current {
+        self.abandon();
+        filler
+    }
+
+    /// The current message ends here, unverified.
+    pub fn abandon(&mut self) {
+        if self.history.len() > self.current {
             self.tainted = self.history.len();
             self.end_message();
         }
-        filler
     }
 
     fn spoiled_length(&self) -> usize {

@@ -118,6 +118,12 @@ impl Player {
         }
     }
 
+    /// What was shown of the current message may not have reached the device.
+    pub fn begin_again(&mut self) {
+        self.current = Current::default();
+        self.guard.abandon();
+    }
+
     /// Learns the longest time between two bytes of a genuine frame.
     pub fn observe(&mut self, longest_gap: Nanos) {
         self.period = (self.period + 1) % JITTER_MEMORY;

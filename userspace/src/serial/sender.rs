@@ -83,6 +83,11 @@ impl Sender {
         self.session.iter_mut().for_each(|(_, counter)| *counter = next);
     }
 
+    /// Gives up the open frame. Its message gets another, under a new counter.
+    pub fn begin_again(&mut self) {
+        self.open = None;
+    }
+
     pub fn has_waiting(&self) -> bool {
         !self.queue.is_empty()
     }

@@ -122,3 +122,38 @@ fn a_message_for_a_closed_tty_is_counted_and_the_session_outlives_it() {
         rig.cross(&rig.message(3));
     }
 }
+
+#[test]
+fn a_message_that_is_under_way_when_the_secured_tty_closes_is_sent_again_or_counted() {
+    for (down_for, is_lost) in [(0, false), (SECOND, false), (5 * SECOND, true)] {
+        for mut rig in every_rig() {
+            let message = rig.message(1);
+            rig.input.send(&message, rig.now);
+            rig.run_for(5 * BYTE_TIME);
+            rig.near.end.attach(Side::Secured, None);
+            rig.run_for(down_for + 4 * BYTE_TIME);
+            rig.near.end.attach(Side::Secured, Some(Medium::Uart));
+            rig.run_for(SECOND);
+            let expected = match is_lost {
+                true => (vec![], vec![("serial.port_down", 1)]),
+                false => (vec![message], vec![]),
+            };
+            assert_eq!((rig.accepted(), rig.near.denied()), expected, "{:?}", rig.settings);
+        }
+    }
+}
+
+#[test]
+fn a_message_that_is_under_way_when_the_plain_tty_closes_begins_again() {
+    for mut rig in every_rig() {
+        let message = message(rig.settings.protocol, &[0x70; 240]);
+        rig.input.send(&message, rig.now);
+        rig.run_for(30 * BYTE_TIME);
+        rig.far.end.attach(Side::Plain, None);
+        rig.run_for(200 * MILLISECOND);
+        assert!(!rig.heard().is_empty());
+        rig.far.end.attach(Side::Plain, Some(Medium::Uart));
+        rig.settle();
+        assert_eq!(rig.heard(), message, "{:?}", rig.settings);
+    }
+}
