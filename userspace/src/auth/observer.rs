@@ -31,6 +31,9 @@ impl Observer {
     }
 
     fn hear_request(&mut self, request: Fragment, turn: &mut Turn<'_, Fragment>) {
+        if let Some(place) = self.links.iter().position(|link| step::evades(link, &request)) {
+            return self.refuse(place, Reason::Unsigned, request, turn);
+        }
         let is_broadcast = is_broadcast(request.destination);
         let place = self.links.iter().position(|link| {
             let is_meant = link.outstation.address == request.destination;
@@ -62,6 +65,11 @@ impl Observer {
                 return turn.send(End::Server, request);
             }
         };
+        self.refuse(place, flaw, request, turn);
+    }
+
+    /// The rules still judge a request that does not count as denied.
+    fn refuse(&self, place: usize, flaw: Reason, request: Fragment, turn: &mut Turn<'_, Fragment>) {
         if !self.report(place, flaw, &request, turn.now, turn.record) {
             turn.send(End::Server, request);
         }

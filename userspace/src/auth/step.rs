@@ -6,10 +6,11 @@ use super::Reason;
 use super::terms::Terms;
 use crate::dnp3::Fragment;
 use crate::keys::Entropy;
-use crate::policy::Dnp3;
+use crate::policy::{Authenticate, Dnp3};
 use crate::record::{Detail, Record};
 use crate::stage::Turn;
 use crate::wire::dnp3::app::{CONFIRM, DELAY_MEASURE, READ, SEQUENCE};
+use crate::wire::dnp3::link::SELF_ADDRESS;
 
 pub struct Step<'a, 'b> {
     pub turn: &'a mut Turn<'b, Fragment>,
@@ -51,4 +52,12 @@ pub fn sequence(fragment: &Fragment) -> u8 {
 /// out freezes, for one.
 pub fn is_critical(fragment: &Fragment) -> bool {
     !matches!(function(fragment), None | Some(CONFIRM | READ | DELAY_MEASURE))
+}
+
+/// Whether it is a critical request that would get round this link's challenge, since any
+/// outstation may take the self address for its own.
+pub fn evades(link: &Dnp3, request: &Fragment) -> bool {
+    request.destination == SELF_ADDRESS
+        && link.authenticate != Authenticate::None
+        && is_critical(request)
 }

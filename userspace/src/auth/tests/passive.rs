@@ -52,3 +52,15 @@ fn plain_requests_are_denied_outside_fine_inside_and_an_alert_where_the_side_is_
         assert_eq!((judged.len(), tally.denied.get(name), tally.alerts.get(name)), expected);
     }
 }
+
+#[test]
+fn a_control_for_the_self_address_is_reported_as_a_verifier_would_deny_it() {
+    let poll = Fragment::new(1, 0xfffc, vec![0xc0, 1, 60, 1, 6]);
+    let packets = [control(0xfffc, 1, 1), poll.clone()].map(|fragment| Packet {
+        path: 0,
+        to: End::Server,
+        fragment,
+    });
+    let (judged, Record { tally, .. }) = observe(&packets, Some(Port::Outside));
+    assert_eq!((judged, tally.denied.get("auth.unsigned")), (vec![poll], Some(&1)));
+}

@@ -16,7 +16,7 @@ use crate::policy::Authenticate;
 use crate::record::Record;
 use crate::stage::{End, NEVER};
 use crate::wire::dnp3::app::{AUTHENTICATE_REQUEST, AUTHENTICATE_REQUEST_NO_ACK};
-use crate::wire::dnp3::link::{SELF_ADDRESS, is_broadcast};
+use crate::wire::dnp3::link::is_broadcast;
 
 const REPLY_TIMEOUT: Nanos = 3 * SECOND;
 /// Several, so that an injected request does not displace a real one.
@@ -66,12 +66,7 @@ impl Conversation {
         if let Some(place) = self.find(verifier, &fragment) {
             return self.hear_request(verifier, place, fragment, step);
         }
-        // Any outstation may take this address for its own.
-        let is_for_any = fragment.destination == SELF_ADDRESS && step::is_critical(&fragment);
-        let is_checked = |place: &usize| {
-            is_for_any && verifier.links[*place].terms.link.authenticate != Authenticate::None
-        };
-        match places.find(is_checked) {
+        match places.find(|&place| step::evades(&verifier.links[place].terms.link, &fragment)) {
             Some(place) => verifier.links[place].refuse(Reason::Unsigned, 0, &fragment, step),
             None => step.turn.send(End::Server, fragment),
         }
