@@ -32,6 +32,8 @@ const OVERHEAD: usize = 256;
 /// waits, this one looks again at these intervals.
 const LOOK_AGAIN: Nanos = 50 * MILLISECOND;
 const LOOK_AGAIN_FOR_BROADCAST: Nanos = MILLISECOND;
+/// The broadcast address that asks for no confirmation.
+const EVERYONE: u16 = 0xfffd;
 
 #[derive(Clone, Hash)]
 pub struct Conversation {
@@ -155,26 +157,36 @@ impl Conversation {
             self.enqueue(signer, request.clone(), Need::Nothing, step);
         }
         for group in groups {
-            let Signer { links, groups } = signer;
-            let members = self.route.links.iter().filter(|&&it| links[it].group == Some(group));
-            let had = members.filter_map(|&place| links[place].had);
-            let latest =
-                had.reduce(|one, other| if one.is_at_or_before(other) { other } else { one });
-            let is_new =
-                |position: Position| latest.is_none_or(|latest| !position.is_at_or_before(latest));
-            let signed = groups[group].sign(&request, is_new, step.now(), step.entropy);
-            let has_room = self.has_room();
-            for &place in &self.route.links {
-                let link = &mut links[place];
-                if link.group == Some(group) {
-                    link.had = Some(signed.position);
-                    if has_room {
-                        link.owe(&signed);
-                    }
-                }
-            }
+            let signed = self.sign(signer, group, &request, step);
             self.enqueue(signer, request.clone(), Need::Chain(signed), step);
         }
+    }
+
+    /// Signs a broadcast for one group. If it has room to wait, the group's links are then owed it.
+    fn sign(
+        &self,
+        signer: &mut Signer,
+        group: usize,
+        request: &Fragment,
+        step: &mut Step,
+    ) -> Arc<Signed> {
+        let Signer { links, groups } = signer;
+        let members = self.route.links.iter().filter(|&&it| links[it].group == Some(group));
+        let had = members.filter_map(|&place| links[place].had);
+        let latest = had.reduce(|one, other| if one.is_at_or_before(other) { other } else { one });
+        let is_new = |position: Position| latest.is_none_or(|it| !position.is_at_or_before(it));
+        let signed = groups[group].sign(request, is_new, step.now(), step.entropy);
+        let has_room = self.has_room();
+        for &place in &self.route.links {
+            let link = &mut links[place];
+            if link.group == Some(group) {
+                link.had = Some(signed.position);
+                if has_room {
+                    link.owe(&signed);
+                }
+            }
+        }
+        signed
     }
 
     fn hear_outstation(&mut self, signer: &mut Signer, fragment: Fragment, step: &mut Step) {
@@ -303,7 +315,7 @@ impl Conversation {
 
     /// A broadcast waits for no link whose key change has failed. Sent to a broadcast address, it
     /// goes even if all have failed: a verifier that hears it then asks for its key.
-    fn send_broadcast(&self, signer: &mut Signer, signed: &Arc<Signed>, step: &mut Step) -> bool {
+    fn send_broadcast(&self, signer: &mut Signer, signed: &Signed, step: &mut Step) -> bool {
         let mut is_heard = self.route.medium == Medium::Broadcast;
         for link in self.route.links.iter().map(|&place| &signer.links[place]) {
             if link.is_owed(signed) {
@@ -318,7 +330,7 @@ impl Conversation {
             step.turn.send(End::Server, signed.fragment.clone());
             for &place in &self.route.links {
                 let link = &mut signer.links[place];
-                if link.settle(signed) {
+                if let Some(signed) = link.settle(signed) {
                     link.note_sent(signed);
                 }
             }
@@ -428,6 +440,3 @@ impl Conversation {
         places.find(|&place| signer.links[place].terms.joins(master, outstation))
     }
 }
-
-/// The broadcast address that asks for no confirmation.
-const EVERYONE: u16 = 0xfffd;

@@ -216,20 +216,20 @@ impl Link {
         self.owed.iter().any(|owed| owed.position == signed.position)
     }
 
-    /// The broadcast waits no longer. True if it was owed.
-    pub fn settle(&mut self, signed: &Signed) -> bool {
-        let place = self.owed.iter().position(|owed| owed.position == signed.position);
-        place.and_then(|place| self.owed.remove(place)).is_some()
+    /// The broadcast waits no longer. Gives it back if it was owed.
+    pub fn settle(&mut self, signed: &Signed) -> Option<Arc<Signed>> {
+        let place = self.owed.iter().position(|owed| owed.position == signed.position)?;
+        self.owed.remove(place)
     }
 
-    pub fn note_sent(&mut self, signed: &Arc<Signed>) {
+    pub fn note_sent(&mut self, signed: Arc<Signed>) {
         if let Some(keys) = &mut self.keys {
             keys.advance(Scheme::of(&self.terms.link), signed.position);
         }
         if self.sent.len() == MAX_SENT {
             self.sent.pop_front();
         }
-        self.sent.push_back(signed.clone());
+        self.sent.push_back(signed);
         self.counts.broadcasts += 1;
     }
 
@@ -292,7 +292,7 @@ impl Link {
         while self.missed.front().is_some_and(|first| self.reaches(first, now)) {
             let Some(signed) = self.missed.pop_front() else { break };
             step.turn.send(End::Server, signed.fragment.clone());
-            self.note_sent(&signed);
+            self.note_sent(signed);
         }
     }
 
