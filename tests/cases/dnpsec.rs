@@ -221,8 +221,7 @@ fn a_wrong_key_is_named_and_a_reload_puts_it_right() {
     await_denial(&a, "dnpsec.no_key");
     pair.b.peers[0].1 = right;
     pair.b.write_policy(&rules);
-    b.signal(libc::SIGHUP);
-    b.await_count("/reloads", 1);
+    b.reload();
     cross(&master, &outstation, &raw::request("c1 01 3c0206"));
     eventually("both are ready", || [&a, &b].iter().all(|it| it.status()["ready"] == true));
 }

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::crypto::{self, Key, Nonce, Value};
 use super::objects::{Envelope, Reader, VERSION};
 use crate::dnp3::Fragment;
-use crate::keys::Entropy;
+use crate::keys::{Entropy, random};
 use crate::policy::{Broadcast, Dnp3, MacAlgorithm};
 
 /// A verifier follows a chain past this many missed broadcasts.
@@ -81,9 +81,10 @@ impl Scheme {
 
     /// The size of a broadcast's g120v9: version, run, chain, any chain value, and the tag.
     pub const fn proof_len(self) -> usize {
+        let head = 1 + 2 * size_of::<u32>();
         match self {
-            Scheme::Sab(mac) => 9 + size_of::<Value>() + mac.tag_len(),
-            Scheme::Signed => 9 + Signature::BYTE_SIZE,
+            Scheme::Sab(mac) => head + size_of::<Value>() + mac.tag_len(),
+            Scheme::Signed => head + Signature::BYTE_SIZE,
         }
     }
 
@@ -130,7 +131,7 @@ impl Chain {
         let public = if scheme == Scheme::Signed {
             Key::new(SigningKey::from_bytes(&secret.0).verifying_key().to_bytes())
         } else {
-            let mut value = crypto::random(entropy);
+            let mut value = random(entropy);
             values.extend((0..start.index).map(|_| {
                 value = crypto::hash(&value);
                 value

@@ -131,12 +131,6 @@ pub fn hash(value: &Value) -> Value {
     Sha256::digest(value).into()
 }
 
-pub fn random<const N: usize>(entropy: &mut dyn Entropy) -> [u8; N] {
-    let mut bytes = [0; N];
-    entropy.fill(&mut bytes);
-    bytes
-}
-
 /// Counts this thread's operations, for the tests and benchmarks of cost.
 #[cfg(any(test, feature = "internals"))]
 pub mod work {

@@ -54,7 +54,7 @@ impl Grant {
         challenge: Challenge,
     ) -> Vec<u8> {
         // Sized once, so that growing leaves no key behind in freed memory.
-        let mut plain = Zeroizing::new(Vec::with_capacity(72 + MAX_ANCHORS * Anchor::LEN));
+        let mut plain = Zeroizing::new(Vec::with_capacity(MAX_GRANT_LEN));
         plain.extend(terms.summary().into_iter().chain(self.life.to_le_bytes()));
         plain.extend(self.control.0.iter().chain(&*self.monitor.0));
         self.anchors.iter().for_each(|anchor| anchor.write(&mut plain));
@@ -101,3 +101,5 @@ impl Grant {
 /// Whatever the link's `mac`: an update key lives too long for GMAC's nonces.
 const TAG: MacAlgorithm = MacAlgorithm::HmacSha256;
 const TAG_LEN: usize = TAG.tag_len();
+/// The summary, the life, two keys and the anchors.
+const MAX_GRANT_LEN: usize = 4 + 4 + 2 * 32 + MAX_ANCHORS * Anchor::LEN;

@@ -1,7 +1,7 @@
 //! Datagrams to an IP broadcast address, which no pairwise session can seal.
 
 use super::{Reason, Subject};
-use crate::policy::{Broadcast, Protect};
+use crate::policy::Protect;
 use crate::stage::{End, Setup, Stage, Turn};
 use crate::wire::dnp3::link::{Frame, is_broadcast};
 
@@ -15,10 +15,9 @@ pub struct BroadcastGuard {
 
 impl BroadcastGuard {
     pub fn new(subject: Subject, outside: End, setup: &Setup) -> BroadcastGuard {
-        let are_authenticated = setup.dnp3(&subject.flow).all(|(_, link)| {
-            link.protect == Protect::None
-                || matches!(link.broadcast, Broadcast::Sab | Broadcast::Signed)
-        });
+        let are_authenticated = setup
+            .dnp3(&subject.flow)
+            .all(|(_, link)| link.protect == Protect::None || link.authenticates_broadcasts());
         BroadcastGuard { subject, outside, are_authenticated }
     }
 }

@@ -12,6 +12,7 @@ use crate::wire::dnpsec::{Frame, HEAD_LEN, Head, ICV_LEN, Kind, Purpose, STAMP_L
 pub struct Session {
     /// Our key sequence number.
     pub number: u32,
+    /// The zero of the clock in our stamps.
     pub agreed_at: Nanos,
     /// The last sequence number that we used.
     pub sequence: u32,

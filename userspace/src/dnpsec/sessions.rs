@@ -34,7 +34,8 @@ struct Held {
     session: Session,
     /// The key that it was agreed with.
     shared_key: SharedKey,
-    /// What our hellos say, in milliseconds.
+    /// For how many milliseconds the route had held no session. Our hellos say it, since nothing
+    /// that the peer sent in that time can have been delivered.
     vacancy: u32,
     retire_at: Nanos,
 }

@@ -78,16 +78,14 @@ impl Tunnel {
         let (inside, now) = (self.outside.other(), turn.now);
         self.plain.push(bytes);
         while let Some(frame) = self.plain.pop() {
-            match frame.map(|frame| Plain {
-                header: frame.header,
-                data: frame.data(),
-                came_at: now,
-            }) {
-                Ok(frame) => match self.outbox.push(frame) {
-                    true => self.flush(turn),
-                    false => self.subject.deny(inside, Reason::NoKey, now, turn.record),
-                },
-                Err(_) => self.subject.deny(inside, Reason::Malformed, now, turn.record),
+            let Ok(frame) = frame else {
+                self.subject.deny(inside, Reason::Malformed, now, turn.record);
+                continue;
+            };
+            if self.outbox.push(Plain { header: frame.header, data: frame.data(), came_at: now }) {
+                self.flush(turn);
+            } else {
+                self.subject.deny(inside, Reason::NoKey, now, turn.record);
             }
         }
     }

@@ -16,7 +16,7 @@ pub mod testing;
 #[cfg(test)]
 mod tests;
 
-pub use crypto::Entropy;
+pub use crypto::{Entropy, random};
 pub use group::{Group, Output, PeerStatus};
 pub use shared::{PeerKeys, SharedKey};
 

@@ -68,9 +68,13 @@ pub mod vectors {
     const PAGES: [&str; 2] =
         [include_str!("../../../docs/link-protocol.md"), include_str!("../../../docs/dnpsec.md")];
 
-    /// The bytes after `name =`, which go on over indented lines.
+    /// A vector of the link protocol or of DNPsec.
     pub fn get(name: &str) -> Vec<u8> {
-        let mut lines = PAGES.iter().flat_map(|page| page.lines());
+        find(PAGES.iter().flat_map(|page| page.lines()), name)
+    }
+
+    /// The bytes after `name =`, which go on over indented lines.
+    pub fn find<'a>(mut lines: impl Iterator<Item = &'a str>, name: &str) -> Vec<u8> {
         let first = lines.find_map(|line| line.strip_prefix(name)?.trim_start().strip_prefix('='));
         let first = first.unwrap_or_else(|| panic!("the docs have no vector named {name}"));
         let rest = lines.take_while(|line| line.starts_with(' '));

@@ -9,7 +9,7 @@ use super::sender::Sender;
 use super::status::Turn;
 use super::{LineStatus, Settings};
 use crate::keys::eke::{Message, Step};
-use crate::keys::pairing::{self, KeyInUse, Pairing, Session, Timers};
+use crate::keys::pairing::{self, KeyInUse, Pairing, Session};
 use crate::keys::{Entropy, PeerKeys};
 use crate::policy::{Policy, Serial, SerialProtocol};
 use crate::record::{Detail, Record};
@@ -75,8 +75,7 @@ impl End {
         let secrecy = if settings.encrypt { "encrypted" } else { "clear" };
         let name = if *has_twin { line } else { "" };
         let channel = format!("serial {VERSION} {protocol} {secrecy} {name}");
-        let retry = settings.retry();
-        let timers = Timers { retry, slow_retry: 20 * retry, patience: 6 * retry };
+        let timers = settings.timers();
         End {
             settings,
             pairing: Pairing::new(&channel, own, peer, keys, timers, &mut *entropy),
@@ -126,7 +125,7 @@ impl End {
         if self.sender.is_worn() {
             self.pairing.set_suspect(true);
         } else if traffic && !self.sender.has_session() && now >= self.next_nudge {
-            self.next_nudge = now + 20 * self.settings.retry();
+            self.next_nudge = now + self.settings.timers().slow_retry;
             self.hurry();
         }
         let mut out = Vec::new();

@@ -2,6 +2,7 @@
 
 use baywall_common::{MILLISECOND, Nanos, SECOND};
 
+use crate::keys::pairing::Timers;
 use crate::policy::{Line, Parity, Serial, SerialProtocol};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,5 +62,11 @@ impl Settings {
     /// More than a round trip of the longest handshake messages.
     pub(super) fn retry(&self) -> Nanos {
         200 * self.byte_time + 300 * MILLISECOND
+    }
+
+    /// The pace of the handshake.
+    pub(super) fn timers(&self) -> Timers {
+        let retry = self.retry();
+        Timers { retry, slow_retry: 20 * retry, patience: 6 * retry }
     }
 }

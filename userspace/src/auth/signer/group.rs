@@ -6,10 +6,9 @@ use std::sync::Arc;
 use baywall_common::{Nanos, SECOND};
 
 use crate::auth::chain::{Anchor, Chain, Position, Scheme, Ticket};
-use crate::auth::crypto;
 use crate::auth::terms::{Audience, Terms};
 use crate::dnp3::Fragment;
-use crate::keys::Entropy;
+use crate::keys::{Entropy, random};
 use crate::wire::dnp3::app::SEQUENCE;
 
 /// Equal broadcasts on different links within this time are copies of one.
@@ -53,7 +52,7 @@ impl Group {
     pub fn new(terms: &Terms, audience: Audience, length: u32, entropy: &mut dyn Entropy) -> Group {
         let scheme = Scheme::of(&terms.link);
         let length = if scheme == Scheme::Signed { u32::MAX } else { length };
-        let run = u32::from_le_bytes(crypto::random(entropy));
+        let run = u32::from_le_bytes(random(entropy));
         let current = Chain::new(scheme, Position { run, chain: 0, index: length }, entropy);
         let (user, recent) = (terms.user(), VecDeque::new());
         Group { audience, scheme, signed: 0, user, length, current, next: None, recent }

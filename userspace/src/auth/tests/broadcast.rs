@@ -1,3 +1,5 @@
+//! Broadcasts: forgeries, copies, gaps, renewed chains and restarts.
+
 use baywall_common::SECOND;
 
 use super::*;

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::auth::testing::{bay_setup, control, master_setup};
+use crate::keys::testing::vectors;
 use crate::keys::{Entropy, SharedKey};
 use crate::stage::Setup;
 
@@ -18,12 +19,8 @@ fn script(bytes: &[u8]) -> Box<dyn Entropy + Send> {
     Box::new(Script(Vec::from(bytes).into_iter()))
 }
 
-/// The bytes after `name =`, which go on over indented lines.
 fn vector(name: &str) -> Vec<u8> {
-    let mut lines = include_str!("../../../../docs/authentication.md").lines();
-    let first = lines.find_map(|line| line.strip_prefix(name)?.trim_start().strip_prefix("= "));
-    let rest = lines.take_while(|line| line.starts_with(' ')).map(str::trim);
-    hex::decode(String::from_iter(first.into_iter().chain(rest))).unwrap()
+    vectors::find(include_str!("../../../../docs/authentication.md").lines(), name)
 }
 
 fn site(rule: &str) -> Site {

@@ -1,3 +1,5 @@
+//! Key updates, and the policies that they refuse or depend on.
+
 use std::path::Path;
 
 use baywall_common::SECOND;

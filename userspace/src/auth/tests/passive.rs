@@ -1,3 +1,5 @@
+//! Monitor mode and captures, which have no keys.
+
 use baywall_common::Port;
 
 use super::*;

@@ -1,3 +1,5 @@
+//! Critical requests, in challenge mode and in aggressive mode.
+
 use baywall_common::{Port, SECOND};
 
 use super::*;

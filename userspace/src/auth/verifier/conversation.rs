@@ -7,11 +7,12 @@ use baywall_common::{Nanos, SECOND};
 use super::link::Link;
 use super::{Check, Verifier};
 use crate::auth::Reason;
-use crate::auth::crypto::{self, Nonce};
+use crate::auth::crypto::Nonce;
 use crate::auth::objects::{Envelope, Message};
 use crate::auth::route::{Medium, Route};
 use crate::auth::step::{self, Step};
 use crate::dnp3::Fragment;
+use crate::keys::random;
 use crate::policy::Authenticate;
 use crate::record::Record;
 use crate::stage::{End, NEVER};
@@ -153,7 +154,7 @@ impl Conversation {
         link.session(step.now()).ok_or(Reason::NoKey)?;
         link.number = link.number.wrapping_add(1);
         let (number, user, mac) = (link.number, link.terms.user(), link.terms.mac().code());
-        let data = &crypto::random::<16>(step.entropy);
+        let data = &random::<16>(step.entropy);
         let challenge =
             Message::Challenge { number, user, mac, data }.to_bytes(step::sequence(request));
         step.turn.send(End::Client, link.terms.response(challenge.clone()));

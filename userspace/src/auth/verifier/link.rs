@@ -9,13 +9,14 @@ use baywall_common::{MILLISECOND, Nanos, SECOND};
 
 use crate::auth::Reason;
 use crate::auth::chain::{Anchor, Position};
-use crate::auth::crypto::{self, Key, WRAP_CODE};
+use crate::auth::crypto::{Key, WRAP_CODE};
 use crate::auth::objects::{Message, Status};
 use crate::auth::status::Counts;
 use crate::auth::step::{self, Step};
 use crate::auth::terms::{Terms, UpdateKey};
 use crate::auth::update::{Challenge, Grant};
 use crate::dnp3::Fragment;
+use crate::keys::random;
 use crate::stage::End;
 
 /// Of error responses. Those that ask for keys have an allowance of their own.
@@ -214,7 +215,7 @@ impl Link {
         self.change_number = self.change_number.wrapping_add(1);
         let age = now.saturating_sub(*self.started.get_or_insert(now)) / MILLISECOND;
         let age = u32::try_from(age).unwrap_or(u32::MAX);
-        let challenge = Challenge { age, nonce: crypto::random(step.entropy) };
+        let challenge = Challenge { age, nonce: random(step.entropy) };
         let open = Open { number: self.change_number, challenge, at: now };
         self.open.push_back(open);
         open

@@ -1,5 +1,7 @@
 //! The Ethernet frame that carries a key agreement message.
 
+use baywall_common::frame::ethertype::{HSR, KEYS, SERVICE_VLAN, VLAN};
+
 use crate::keys::Reason;
 use crate::wire::mac::Mac;
 
@@ -21,16 +23,16 @@ impl<'a> KeyFrame<'a> {
         let (&destination, rest) = frame.split_first_chunk().ok_or(Reason::Malformed)?;
         let (&source, mut rest) = rest.split_first_chunk().ok_or(Reason::Malformed)?;
         loop {
-            rest = match rest {
-                [0x81, 0x00, _, _, rest @ ..] | [0x88, 0xa8, _, _, rest @ ..] => rest,
-                [0x89, 0x2f, _, _, _, _, rest @ ..] => rest,
-                [0x88, 0xb5, VERSION, kind, high, low, rest @ ..] => {
+            let (ethertype, payload) = rest.split_first_chunk().ok_or(Reason::Malformed)?;
+            rest = match (u16::from_be_bytes(*ethertype), payload) {
+                (VLAN | SERVICE_VLAN, [_, _, rest @ ..]) | (HSR, [_, _, _, _, rest @ ..]) => rest,
+                (KEYS, [VERSION, kind, high, low, rest @ ..]) => {
                     let len = u16::from_be_bytes([*high, *low]).into();
                     let body = rest.get(..len).ok_or(Reason::Malformed)?;
                     let (destination, source) = (Mac(destination), Mac(source));
                     return Ok(KeyFrame { destination, source, kind: *kind, body });
                 }
-                [0x88, 0xb5, version, ..] if *version != VERSION => return Err(Reason::Version),
+                (KEYS, [version, ..]) if *version != VERSION => return Err(Reason::Version),
                 _ => return Err(Reason::Malformed),
             };
         }
@@ -40,10 +42,11 @@ impl<'a> KeyFrame<'a> {
     pub fn to_bytes(&self, vlan: Option<u16>) -> Vec<u8> {
         let mut frame = [self.destination.0, self.source.0].concat();
         if let Some(vlan) = vlan {
-            frame.extend([0x81, 0x00]);
+            frame.extend(VLAN.to_be_bytes());
             frame.extend((PRIORITY << 13 | vlan).to_be_bytes());
         }
-        frame.extend([0x88, 0xb5, VERSION, self.kind]);
+        frame.extend(KEYS.to_be_bytes());
+        frame.extend([VERSION, self.kind]);
         frame.extend((self.body.len() as u16).to_be_bytes());
         frame.extend_from_slice(self.body);
         frame.resize(frame.len().max(MIN_FRAME_LEN), 0);

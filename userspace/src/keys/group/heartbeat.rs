@@ -87,6 +87,7 @@ const PROBE_ARRIVED: u8 = 0x02;
 const IN_USE: u8 = 0x80;
 const AN: u8 = 0x03;
 const MAX_KEYS: usize = 2;
+/// The fixed fields; then for each key its head, its bytes and a receipt id.
 const MAX_LEN: usize = 43 + MAX_KEYS * (18 + 32 + 8);
 
 fn flag(set: bool, bit: u8) -> u8 {

@@ -75,9 +75,15 @@ pub enum KeyInUse {
 pub struct Pairing {
     trust: Trust,
     role: Role,
-    /// Openers in a row that no shared key fitted, and when the last came.
-    misfits: (u32, Nanos),
+    /// Knocks and first steps in a row that no shared key fitted.
+    misfits: u32,
+    last_misfit: Nanos,
 }
+
+/// One misfit does not show that the peer has another key, since one with two tries them in turn.
+const TELLING_MISFITS: u32 = 3;
+/// Misfits are forgotten after this many of the peer's slow calls have failed to come.
+const MISSED_CALLS: Nanos = 6;
 
 enum Role {
     Initiator(Initiator),
@@ -100,7 +106,7 @@ impl Pairing {
         } else {
             Role::Responder(Responder::new(entropy))
         };
-        Pairing { trust: Trust::new(context, keys, timers), role, misfits: (0, 0) }
+        Pairing { trust: Trust::new(context, keys, timers), role, misfits: 0, last_misfit: 0 }
     }
 
     /// Returns a session when this message completes one.
@@ -114,8 +120,10 @@ impl Pairing {
             Role::Responder(responder) => responder.receive(message, &mut self.trust, turn),
         };
         match result {
-            Err(Reason::WrongKey) => self.misfits = (self.misfits.0.saturating_add(1), turn.now),
-            Ok(_) if matches!(message.step, Step::One | Step::Knock) => self.misfits.0 = 0,
+            Err(Reason::WrongKey) => {
+                (self.misfits, self.last_misfit) = (self.misfits.saturating_add(1), turn.now)
+            }
+            Ok(_) if matches!(message.step, Step::One | Step::Knock) => self.misfits = 0,
             _ => {}
         }
         result
@@ -153,10 +161,9 @@ impl Pairing {
         self.trust.in_use.as_ref()
     }
 
-    /// Whether the peer keeps calling with a key that we do not have. One misfit is not enough,
-    /// since a peer with two keys tries them in turn.
+    /// Whether the peer keeps calling with a key that we do not have.
     pub fn peer_has_other_key(&self, now: Nanos) -> bool {
-        let (count, last) = self.misfits;
-        count >= 3 && now.saturating_sub(last) < 6 * self.trust.timers.slow_retry
+        let memory = MISSED_CALLS * self.trust.timers.slow_retry;
+        self.misfits >= TELLING_MISFITS && now.saturating_sub(self.last_misfit) < memory
     }
 }
