@@ -11,6 +11,8 @@ const INSTANTS: usize = 1000;
 const NEGLIGIBLE: f64 = 1e-13;
 /// Multiplications: a few seconds' worth.
 const MAX_WORK: f64 = 4e9;
+/// Of the matrix, at eight bytes each.
+const MAX_CELLS: usize = 100_000_000;
 
 /// The probability of each count from `least` on.
 struct Distribution {
@@ -106,8 +108,13 @@ fn steady_state(parameters: &Parameters) -> anyhow::Result<Vec<f64>> {
         top as f64 * down as f64 * up as f64 <= MAX_WORK,
         "the Markov chain is too large to solve; bring --per-poll closer to --buffer"
     );
-    let cell = |from: usize, to: usize| from * (down + up + 1) + down + to - from;
-    let mut matrix = vec![0.0; (top + 1) * (down + up + 1)];
+    let band = down + up + 1;
+    ensure!(
+        band <= MAX_CELLS / (top + 1),
+        "the Markov chain needs too much memory; bring --per-poll closer to --buffer"
+    );
+    let cell = |from: usize, to: usize| from * band + down + to - from;
+    let mut matrix = vec![0.0; (top + 1) * band];
     for from in 0..=top {
         for (n, chance) in (least..).zip(&odds) {
             matrix[cell(from, (from + n).saturating_sub(drained).min(top))] += chance;

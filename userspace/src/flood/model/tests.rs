@@ -60,6 +60,14 @@ fn a_large_buffer_that_gains_on_its_polls_still_loses_the_excess() {
     assert!((0.1..0.2).contains(&large.unsolicited_loss));
 }
 
+/// This one is quick to solve, since its state can hardly fall, but its matrix takes 4 GB.
+#[test]
+fn a_chain_that_would_exhaust_memory_is_refused() {
+    let (buffer, per_poll) = (1_000_000, 773);
+    let wide = Parameters { buffer, per_poll, event_rate: 100.0, attack_rate: 0.0, ..PAPER };
+    assert!(chain::loss(&wide).unwrap_err().to_string().contains("too much memory"));
+}
+
 #[test]
 fn a_relay_that_outruns_its_share_for_good_is_not_called_protected() {
     let busy =
