@@ -76,6 +76,23 @@ fn a_source_that_keeps_flooding_is_throttled_in_the_kernel() {
 }
 
 #[test]
+fn events_keep_coming_to_a_master_that_confirms_from_another_udp_port() {
+    let lab = lab!();
+    let bay = lab.bay();
+    let _appliance = bay.start(&udp_rules("1h"));
+    let (relay, master) = bay.taps();
+    let outstation = format!("{}:20000", RELAYS[0]);
+    let [sending, listening] = [40_000, 20_000].map(|port| format!("{AGGREGATOR}:{port}"));
+    let request = |text: &str| frames::udp(&sending, &outstation, &raw::request(text));
+    master.cross(&relay, &[request("c0 14 3c0206")]);
+    for n in 0..3 {
+        let event = raw::response(&format!("f{n} 82 0000 16 01 17 01 00 01 0{n}000000"));
+        relay.cross(&master, &[frames::udp(&outstation, &listening, &event)]);
+        master.cross(&relay, &[request(&format!("d{n} 00"))]);
+    }
+}
+
+#[test]
 fn monitor_mode_holds_nothing_and_says_what_it_would() {
     let lab = lab!();
     let bay = lab.bay();
