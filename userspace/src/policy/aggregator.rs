@@ -218,7 +218,7 @@ mod tests {
             text += &format!(
                 "[[dnp3]]\nmaster = {{ ip = '198.18.0.1', address = 1 }}\n\
                  outstation = {{ ip = '198.18.0.2', address = {address} }}\n\
-                 allow = [{{ functions = 'read' }}]\n"
+                 allow = [{{ functions = 'all' }}]\n"
             );
         }
         text += "[[aggregator]]\nip = '198.18.0.1'\nbuffer = 50\ndrained_every = '10s'\n";

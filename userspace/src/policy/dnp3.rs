@@ -5,10 +5,11 @@ use std::net::IpAddr;
 use baywall_common::{MILLISECOND, Nanos, Port, SECOND};
 
 use super::error::{Parsed, quoted};
-use super::flows::{Flow, Flows, PLAIN, TCP, Terms, UDP};
+use super::flows::{Flow, Flows, PLAIN, Terms};
 use super::table::{Table, Unique, Value};
 use super::{Allow, AuthSettings, Peer, Policy, Protect, Sealing, Transport};
 use super::{dnp3_allow, dnp3_auth, peers, values, words};
+use crate::wire::dnp3::app::{READ, RESPONSE};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Dnp3 {
@@ -85,9 +86,7 @@ pub enum Broadcast {
 impl Dnp3 {
     /// Whether the link uses keys shared with an appliance at the far end.
     pub fn needs_peer(&self) -> bool {
-        self.protect != Protect::None
-            || self.authenticate != Authenticate::None
-            || matches!(self.broadcast, Broadcast::Sab | Broadcast::Signed)
+        self.protect != Protect::None || self.is_authenticated()
     }
 }
 
@@ -131,12 +130,8 @@ pub(super) fn read(top: &Table, peers: &[Peer], flows: &mut Flows) -> Parsed<Vec
                 (problem, "put all the link's [[dnp3.allow]] rules under one [[dnp3]]")
             },
         )?;
-        let protocol = match link.transport {
-            Transport::Tcp => TCP,
-            Transport::Udp => UDP,
-        };
         let flow = Flow {
-            protocol,
+            protocol: link.transport.protocol(),
             client: Some(link.master.ip),
             server: link.outstation.ip,
             port: link.port,
@@ -187,7 +182,9 @@ pub(super) fn describe(policy: &Policy) -> Vec<String> {
             OnDeny::Drop => "is dropped",
             OnDeny::Reset => "resets the connection",
         };
-        lines.push(format!("  any other request {denial}"));
+        lines.push(format!(
+            "  any other request {denial}, and any other point is withheld from responses"
+        ));
         lines.push(format!("  {}", describe_protection(link, &policy.peers)));
     }
     lines
@@ -199,6 +196,15 @@ pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
         if link.allow.is_empty() {
             warnings.push(format!(
                 "dnp3 \"{name}\" has no [[dnp3.allow]] rule, so it allows no poll or control"
+            ));
+        }
+        let allows = |code| {
+            let mut lists = link.allow.iter().map(|rule| rule.functions.as_ref());
+            lists.any(|list| list.is_none_or(|list| list.contains(&code)))
+        };
+        if allows(READ) && !allows(RESPONSE) {
+            warnings.push(format!(
+                "dnp3 \"{name}\" allows `read` and no `response`, so polls bring no data and lose their events"
             ));
         }
         if link.broadcast == Broadcast::Allow {

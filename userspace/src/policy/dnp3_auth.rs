@@ -96,17 +96,18 @@ pub(super) fn check(link: &Dnp3, earlier: &[Dnp3], table: &Table) -> Parsed<()> 
         return Ok(());
     }
     for other in earlier.iter().filter(|other| other.is_authenticated()) {
-        let name = quoted(&other.name);
+        let name = || quoted(&other.name);
         let signing = |link: &Dnp3| (link.broadcast, link.auth.user, link.auth.mac);
         if share_broadcasts(link, other) && signing(link) != signing(other) {
-            let problem = format!("{name} hears the same broadcasts, but checks them differently");
+            let problem =
+                format!("{} hears the same broadcasts, but checks them differently", name());
             return Err(table.fault(problem, "give both the same `broadcast`, `user` and `mac`"));
         }
         let binding = |link: &Dnp3| {
             (link.peer, link.auth.association, link.master.address, link.outstation.address)
         };
         if link.auth.association.is_some() && binding(link) == binding(other) {
-            let problem = format!("{name} has the same peer, link addresses and `association`");
+            let problem = format!("{} has the same peer, link addresses and `association`", name());
             return Err(table.fault(problem, "give each link an `association` of its own"));
         }
     }

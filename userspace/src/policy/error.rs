@@ -78,7 +78,7 @@ impl Fault {
         let mut excerpt: Vec<_> = offsets
             .map(|at| line_at(text, at))
             .filter(|(_, line)| !line.trim().is_empty())
-            .map(|(number, line)| (number, printable(line.trim(), 160)))
+            .map(|(number, line)| (number, redacted(line.trim(), 160)))
             .collect();
         excerpt.sort();
         excerpt.dedup();
@@ -96,12 +96,13 @@ pub(super) fn line_at(text: &str, at: usize) -> (usize, &str) {
 
 /// Text from the file, in quotes, for a message.
 pub(super) fn quoted(text: &str) -> String {
-    format!("\"{}\"", printable(text, 64))
+    format!("\"{}\"", redacted(text, 64))
 }
 
-/// Cuts text short and escapes what a terminal would act on or hide. A long run of hex digits is
-/// withheld: it is a key if somebody pasted one, or gave a key file in place of the policy.
-fn printable(text: &str, most: usize) -> String {
+/// Cuts text short, and escapes all that a reader could mistake, even a non-breaking space. A long
+/// run of hex digits is withheld: it is a key if somebody pasted one, or gave a key file in place
+/// of the policy.
+fn redacted(text: &str, most: usize) -> String {
     const KEY_DIGITS: usize = 32;
     let mut safe = String::new();
     for run in text.split_inclusive(|c: char| !c.is_ascii_hexdigit()).take(most + 1) {

@@ -1,16 +1,18 @@
 //! `[[ethertype]]`: other layer 2 protocols, forwarded without inspection.
 
 use baywall_common::MAX_ETHERTYPES;
+use baywall_common::frame::ethertype::{
+    ARP, GOOSE, HSR, IPV4, IPV6, KEYS, LLC, MACSEC, OLD_SERVICE_VLAN, PTP, SERVICE_VLAN, SV, VLAN,
+};
 
 use super::error::{Parsed, quoted};
 use super::table::{Table, Unique, Value, at_most};
 use super::{EtherType, Policy, values, words};
 
-const LLC: u16 = 0;
 /// Below this, the field is an 802.3 length.
 const FIRST_ETHERTYPE: u16 = 0x0600;
 /// Sealed frames and key agreement.
-const BETWEEN_PEERS: [u16; 2] = [0x88e5, 0x88b5];
+const BETWEEN_PEERS: [u16; 2] = [MACSEC, KEYS];
 
 pub(super) fn read(top: &Table) -> Parsed<Vec<EtherType>> {
     let mut rules = Vec::new();
@@ -67,13 +69,15 @@ fn ethertype(value: Value) -> Parsed<u16> {
     let number = values::hex16(value)?;
     let (what, fix) = match number {
         ..FIRST_ETHERTYPE => ("a length", "write \"llc\" for 802.3 frames, such as spanning tree"),
-        0x0800 | 0x86dd => ("IP", "use [[ip]], [[mms]] or [[dnp3]] rules"),
-        0x0806 => ("ARP", "use `arp` under [traffic]"),
-        0x88b8 => ("GOOSE", "use a [[goose]] rule"),
-        0x88ba => ("Sampled Values", "use an [[sv]] rule"),
-        0x88f7 => ("PTP", "use `ptp` under [traffic]"),
-        0x8100 | 0x88a8 | 0x9100 => ("a VLAN tag", "name the EtherType behind the tag"),
-        0x892f => ("an HSR tag", "name the EtherType behind the tag"),
+        IPV4 | IPV6 => ("IP", "use [[ip]], [[mms]] or [[dnp3]] rules"),
+        ARP => ("ARP", "use `arp` under [traffic]"),
+        GOOSE => ("GOOSE", "use a [[goose]] rule"),
+        SV => ("Sampled Values", "use an [[sv]] rule"),
+        PTP => ("PTP", "use `ptp` under [traffic]"),
+        VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN => {
+            ("a VLAN tag", "name the EtherType behind the tag")
+        }
+        HSR => ("an HSR tag", "name the EtherType behind the tag"),
         _ => return Ok(number),
     };
     Err(value

@@ -9,9 +9,6 @@ use super::error::Parsed;
 use super::table::{Table, at_most};
 use super::{Protect, Rollout, Sealing};
 
-pub(super) const TCP: u8 = 6;
-pub(super) const UDP: u8 = 17;
-
 pub(super) const PLAIN: Sealing =
     Sealing { protect: Protect::None, rollout: Rollout::Done, peer: None };
 

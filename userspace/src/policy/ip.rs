@@ -1,17 +1,25 @@
 //! `[[ip]]`: flows that are forwarded without inspection.
 
+use std::collections::HashMap;
+
+use baywall_common::frame::protocol::{ICMPV6, TCP, UDP};
+
 use super::error::{Fault, Parsed};
-use super::flows::{Flow, Flows, PLAIN, TCP, Terms, UDP};
+use super::flows::{Flow, Flows, PLAIN, Terms};
 use super::table::{Table, Value};
 use super::{DNP3_PORT, IpFlow, MMS_PORT, Policy, values, words};
 
-const ICMP: u8 = 1;
-const IGMP: u8 = 2;
-const ICMPV6: u8 = 58;
+pub const ICMP: u8 = 1;
+pub const IGMP: u8 = 2;
 
 const KEYS: &[&str] = &["name", "client", "server", "protocol", "port", "from"];
 const PROTOCOLS: &[(&str, u8)] =
     &[("tcp", TCP), ("udp", UDP), ("icmp", ICMP), ("icmpv6", ICMPV6), ("igmp", IGMP)];
+
+/// What a policy calls an IP protocol, if it has a word for it.
+pub fn protocol_name(protocol: u8) -> Option<&'static str> {
+    words::name_of(PROTOCOLS, protocol)
+}
 
 pub(super) fn read(top: &Table, flows: &mut Flows) -> Parsed<Vec<IpFlow>> {
     let mut rules = Vec::new();
@@ -29,8 +37,8 @@ pub(super) fn describe(policy: &Policy) -> Vec<String> {
     let describe = |rule: &IpFlow| {
         let IpFlow { name, server, protocol, .. } = rule;
         let client = rule.client.map_or("any client".into(), |client| client.to_string());
-        let protocol = words::name_of(PROTOCOLS, *protocol)
-            .map_or(format!("IP protocol {protocol}"), str::to_uppercase);
+        let protocol =
+            protocol_name(*protocol).map_or(format!("IP protocol {protocol}"), str::to_uppercase);
         let port = if rule.port == 0 { String::new() } else { format!(" port {}", rule.port) };
         let side = words::side(rule.from);
         format!("{name}: {client} {side} may send {protocol} to {server}{port}, and get replies")
@@ -39,10 +47,16 @@ pub(super) fn describe(policy: &Policy) -> Vec<String> {
 }
 
 pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
-    for IpFlow { name, protocol, port, .. } in &policy.ip {
-        let section = match (*protocol, *port) {
-            (TCP, MMS_PORT) => "mms",
-            (_, DNP3_PORT) => "dnp3",
+    let mms = policy.mms.iter().map(|rule| ((TCP, rule.server, rule.port), "mms"));
+    let dnp3 = policy.dnp3.iter();
+    let dnp3 =
+        dnp3.map(|link| ((link.transport.protocol(), link.outstation.ip, link.port), "dnp3"));
+    let inspected: HashMap<_, _> = mms.chain(dnp3).collect();
+    for &IpFlow { ref name, protocol, server, port, .. } in &policy.ip {
+        let section = match (inspected.get(&(protocol, server, port)), protocol, port) {
+            (Some(section), ..) => section,
+            (None, TCP, MMS_PORT) => "mms",
+            (None, _, DNP3_PORT) => "dnp3",
             _ => continue,
         };
         warnings.push(format!(

@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use baywall_common::Port;
+use baywall_common::frame::protocol::TCP;
 
 use super::error::Parsed;
-use super::flows::{Flow, Flows, TCP, Terms};
+use super::flows::{Flow, Flows, Terms};
 use super::table::Table;
 use super::{Peer, Policy, Sealing, peers, values, words};
 

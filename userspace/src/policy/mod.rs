@@ -36,6 +36,7 @@ pub use dnp3::*;
 pub use dnp3_allow::*;
 pub use dnp3_auth::*;
 pub use error::Error;
+pub use ip::{ICMP, IGMP, protocol_name};
 pub use mms::*;
 pub use model::*;
 pub use operation::*;
@@ -183,5 +184,7 @@ fn read(text: &str, folder: &Path) -> Parsed<Policy> {
     policy.ethertypes = ethertype::read(&top)?;
     policy.aggregators = aggregator::read(&top)?;
     policy.serial = serial::read(&top, folder, &policy.peers)?;
+    // Last, so that a `version` that has slipped into a table is reported as that.
+    settings::need_version(&top)?;
     Ok(policy)
 }

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
+use baywall_common::frame::protocol::{TCP, UDP};
 use baywall_common::{Nanos, Port};
 
 use super::{Aggregator, Dnp3, LogSettings, Mms, Serial, Stream};
@@ -143,6 +144,16 @@ pub enum Rollout {
 pub enum Transport {
     Tcp,
     Udp,
+}
+
+impl Transport {
+    /// Its IP protocol number.
+    pub fn protocol(self) -> u8 {
+        match self {
+            Transport::Tcp => TCP,
+            Transport::Udp => UDP,
+        }
+    }
 }
 
 /// An `[[ip]]` rule: a flow and its replies, forwarded without inspection.

@@ -81,7 +81,7 @@ fn log(value: Value, folder: &Path) -> Parsed<LogSettings> {
 }
 
 fn listen(value: Value) -> Parsed<SocketAddr> {
-    let address = value.text()?.trim().parse();
+    let address = value.text()?.parse();
     address.map_err(|_| {
         value.must_be("an IP address and a port", format!("write it like \"{LISTEN}\""))
     })

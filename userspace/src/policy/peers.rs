@@ -161,10 +161,13 @@ pub(super) fn warn(policy: &Policy, warnings: &mut Vec<String>) {
             "this appliance has the default name, \"{DEFAULT_NAME}\"; set `name` to what its peers call it"
         ));
     }
-    let sealings = policy.streams.iter().map(|rule| rule.sealing);
-    let mut sealings = sealings.chain(policy.mms.iter().map(|rule| rule.sealing));
     // A sealed rule that names no peer is open to all, and what we seal is there for all to open.
-    let seals = sealings.any(|sealing| sealing.protect != Protect::None);
+    let seals = policy.seals_ethernet();
+    if seals && policy.lan_peers().is_empty() {
+        warnings.push(
+            "this appliance seals Ethernet frames and has no peer on the LAN to agree keys with; remove `lan = false`".into(),
+        );
+    }
     let mut owners = HashMap::new();
     for (index, Peer { name, key_file, previous_key_file, .. }) in policy.peers.iter().enumerate() {
         let used = seals

@@ -18,6 +18,13 @@ const FAILURES: &[(&str, OnFailure)] = &[("closed", OnFailure::Closed), ("open",
 const XDP_MODES: &[(&str, XdpMode)] =
     &[("auto", XdpMode::Auto), ("native", XdpMode::Native), ("generic", XdpMode::Generic)];
 
+impl Mode {
+    /// As the policy spells it.
+    pub fn name(self) -> &'static str {
+        words::name_of(MODES, self).unwrap_or_default()
+    }
+}
+
 pub(super) fn check_version(top: &Table) -> Parsed<()> {
     let Some(value) = top.value("version") else { return Ok(()) };
     match value.integer() {
@@ -33,8 +40,11 @@ pub(super) fn check_version(top: &Table) -> Parsed<()> {
     }
 }
 
+pub(super) fn need_version(top: &Table) -> Parsed<()> {
+    top.need("version", &VERSION.to_string()).map(drop)
+}
+
 pub(super) fn read(top: &Table, policy: &mut Policy) -> Parsed<()> {
-    top.need("version", &VERSION.to_string())?;
     if let Some(name) = top.get("name", values::appliance_name)? {
         policy.name = name;
     }
@@ -56,10 +66,11 @@ pub(super) fn describe(policy: &Policy) -> Vec<String> {
         None => lines.push("It names no Ethernet ports.".into()),
         Some(ports) => {
             lines.push(format!("Inside is {}, outside is {}.", ports.inside, ports.outside));
-            lines.push(match ports.on_failure {
-                OnFailure::Closed => "If baywall fails, traffic that needs userspace stops.".into(),
-                OnFailure::Open => "If baywall fails, traffic is forwarded unchecked.".into(),
-            });
+            let fate = match (policy.mode, ports.on_failure) {
+                (Mode::Enforce, OnFailure::Closed) => "stops",
+                _ => "is forwarded unchecked",
+            };
+            lines.push(format!("If baywall fails, traffic that needs userspace {fate}."));
         }
     }
     lines

@@ -1,4 +1,4 @@
-//! Turns a text file into a string, however an editor saved it.
+//! Text from outside: reading a file however an editor saved it, and showing any text safely.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -13,6 +13,19 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
         Some(unit) => utf16(bytes, unit).map(Cow::Owned),
         None => utf8(bytes).map(Cow::Borrowed),
     }
+}
+
+/// Escapes each character that [`is_hidden`].
+pub fn printable(text: &str) -> String {
+    let escape = |c: char| if is_hidden(c) { c.escape_default().collect() } else { c.to_string() };
+    text.chars().map(escape).collect()
+}
+
+/// Whether it ends a line, steers a terminal, reorders text or does not show.
+pub fn is_hidden(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}')
+        || matches!(character, '\u{2060}'..='\u{2069}' | MARK)
 }
 
 /// Why a file is not text that can be read. It prints the line, the problem and the fix.

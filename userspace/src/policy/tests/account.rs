@@ -12,7 +12,7 @@ fn the_account_tells_every_rule() {
 #[test]
 fn each_doubt_gives_one_warning() {
     let sealed = format!("{PEER}{GOOSE}protect = 'gmac'\n");
-    let polled = format!("{DNP3}allow = [{{ functions = 'read' }}]\n");
+    let polled = format!("{DNP3}allow = [{{ functions = ['read', 'response'] }}]\n");
     let second_link = polled.replace("address = 2", "address = 3");
     let aggregator = "[[aggregator]]\nip = '198.18.0.1'\nbuffer = 1\ndrained_every = '1s'\n";
     let cases = [
@@ -35,6 +35,16 @@ fn each_doubt_gives_one_warning() {
         (format!("{sealed}gocb_ref = 'a'\nvlan = 5\n{GOOSE}gocb_ref = 'a'"), "may take for"),
         (format!("{IP}protocol = 'tcp'\nport = 102"), "use a [[mms]] rule"),
         (format!("{IP}protocol = 'udp'\nport = 20000"), "use a [[dnp3]] rule"),
+        (
+            format!("{MMS}server.port = 1102\n{IP}protocol = 'tcp'\nport = 1102"),
+            "use a [[mms]] rule",
+        ),
+        (
+            format!("{}{IP}protocol = 'tcp'\nport = 7", polled.replace("= 2 }", "= 2, port = 7 }")),
+            "use a [[dnp3]] rule",
+        ),
+        (format!("{GOOSE}protect = 'gcm'\n{PEER}lan = false"), "has no peer on the LAN"),
+        (polled.replace(", 'response'", ""), "no `response`"),
         (format!("{sealed}[[ethertype]]\nethertype = 0x88e5"), "between peers"),
         (DNP3.into(), "no [[dnp3.allow]]"),
         (format!("{polled}broadcast = 'allow'"), "not authenticated"),
@@ -54,6 +64,14 @@ fn each_doubt_gives_one_warning() {
         assert_eq!(warnings(&body), [""; 0]);
     }
     assert!(policy(&sealed).warnings()[0].contains("default name"));
+}
+
+#[test]
+fn monitor_mode_fails_open_whatever_on_failure_says() {
+    let ports = "ports = { inside = 'a', outside = 'b', on_failure = 'closed' }";
+    let account = |mode| policy(&format!("mode = '{mode}'\n{ports}")).account(|_| String::new());
+    assert!(account("enforce").contains("needs userspace stops"));
+    assert!(!account("monitor").contains("stops"));
 }
 
 fn warnings(body: &str) -> Vec<String> {

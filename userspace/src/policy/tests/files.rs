@@ -51,6 +51,16 @@ fn size_and_nesting_are_bounded() {
 }
 
 #[test]
+fn twice_the_authenticated_links_take_twice_the_allocations() {
+    let [few, many] = [100, 200].map(|count| {
+        let link = |n| DNP3.replace("= 2 }", &format!("= {n} }}\nauthenticate = 'challenge'"));
+        let body = (0..count).map(link).collect::<String>() + PEER;
+        crate::io::allocations::during(|| drop(policy(&body)))
+    });
+    assert!(many < few * 5 / 2, "{few} for 100 links, {many} for 200");
+}
+
+#[test]
 fn a_file_that_cannot_be_read_is_named() {
     let folder = tempfile::tempdir().unwrap();
     for path in [folder.path().join("absent.toml"), folder.path().into()] {

@@ -125,6 +125,7 @@ fn rules_that_clash_or_lack_something_are_refused() {
     });
     assert_eq!(faults.collect::<Vec<_>>(), [""; 0]);
     assert_eq!(misjudged("", 1, "`version = 1`"), None);
+    assert_eq!(misjudged("[metrics]\nversion = 1", 2, "move it above"), None);
 }
 
 #[test]
