@@ -6,6 +6,8 @@ use std::fmt::{Display, Write};
 
 use baywall_common::Port;
 
+use crate::policy::text::{is_hidden, printable};
+
 /// Leaves room for a number within the 255 bytes of a rule's name.
 const MAX_RULE_NAME: usize = 240;
 
@@ -77,15 +79,4 @@ impl Output {
 /// As in "1 frame" and "2 frames".
 pub(super) fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-fn printable(text: &str) -> String {
-    text.chars().map(|c| if is_hidden(c) { '\u{fffd}' } else { c }).collect()
-}
-
-/// What ends a line, steers a terminal, reorders text or does not show.
-fn is_hidden(character: char) -> bool {
-    character.is_control()
-        || matches!(character, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}')
-        || matches!(character, '\u{2060}'..='\u{2069}' | '\u{feff}')
 }

@@ -11,9 +11,10 @@ use std::collections::BTreeMap;
 use baywall_common::Class;
 
 pub use self::activity::Activity;
-use super::text::{grouped, printable, significant};
+use super::text::{grouped, significant};
 use super::{ClassReport, Example, Report};
 use crate::engine::causes;
+use crate::policy::text::printable;
 
 const STYLE: &str = include_str!("html/style.css");
 /// Even if text from the wire were taken for markup, it could run and load nothing.

@@ -5,12 +5,13 @@ use std::fmt::Display;
 use baywall_common::Nanos;
 use serde::{Deserialize, Serialize};
 
-use super::text::{grouped, printable};
+use super::text::grouped;
 use crate::auth::AuthStatus;
 use crate::dnpsec::TunnelStatus;
 use crate::engine::Flows;
 use crate::flood::SourceStatus;
 use crate::keys::PeerStatus;
+use crate::policy::text::printable;
 use crate::serial::LineStatus;
 
 /// `status` and `replay` have this.
@@ -97,7 +98,12 @@ impl Appliance {
             let problem = peer.problem.as_ref().map(|problem| format!("; {problem}"));
             format!("{}: {}{}", peer.name, peer.state, problem.unwrap_or_default())
         });
-        head + &list("Ports", &self.ports)
+        let unlogged = match self.unlogged {
+            0 => String::new(),
+            count => format!("Events that the log could not take: {}\n", grouped(count)),
+        };
+        head + &unlogged
+            + &list("Ports", &self.ports)
             + &list("Peers", peers)
             + &list("Serial lines", &self.serial)
     }

@@ -1,3 +1,5 @@
+//! The report as JSON and as text.
+
 use baywall_common::{MILLISECOND, Reason};
 use serde_json::json;
 
@@ -98,6 +100,12 @@ fn loss_comes_before_a_good_latency() {
 fn a_warning_cannot_drive_the_terminal() {
     let report = Report { warnings: vec!["caf\u{e9}\x1b[2J\nWithin".to_owned()], ..sample() };
     assert!(report.text().ends_with("\nWarning: caf\u{e9}\\u{1b}[2J\\nWithin\n"));
+}
+
+#[test]
+fn a_warning_cannot_reorder_or_hide_text() {
+    let report = Report { warnings: vec!["a\u{202e}b\u{2028}c\u{200b}".to_owned()], ..sample() };
+    assert!(report.text().ends_with("\nWarning: a\\u{202e}b\\u{2028}c\\u{200b}\n"));
 }
 
 fn tally() -> Tally {

@@ -7,6 +7,7 @@ use baywall_common::Class;
 
 use super::{Appliance, ClassReport, Conversations, Example, Report, Throughput, Timing};
 use crate::engine::causes;
+use crate::policy::text::printable;
 
 impl Report {
     /// The verdict, a table by class, then denials, alerts and warnings. It ends with a newline.
@@ -220,11 +221,4 @@ pub(super) fn significant(number: f64) -> String {
         10.0..100.0 => format!("{number:.1}"),
         _ => grouped(number.round() as u64),
     }
-}
-
-/// Escapes what a terminal would obey.
-pub(super) fn printable(text: &str) -> String {
-    let escape =
-        |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
-    text.chars().map(escape).collect()
 }

@@ -13,6 +13,7 @@ use super::{
     AccessPoint, Address, Block, Device, Document, Error, Ied, Input, MAX_DEPTH, MAX_VALUE, Signal,
 };
 use crate::policy::StreamKind;
+use crate::policy::text::printable;
 
 pub(super) fn read(text: &str) -> Result<Document, Error> {
     let mut xml = Reader::from_str(text);
@@ -357,5 +358,5 @@ fn check(value: &str) -> Step<()> {
 
 /// Text from the file, fit for a terminal.
 fn short(text: &str) -> String {
-    text.chars().take(160).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+    printable(&text[..text.floor_char_boundary(160)])
 }

@@ -1,3 +1,5 @@
+//! What is read from an SCL file, and what is refused.
+
 use super::*;
 
 fn parse(text: &str) -> Document {

@@ -1,3 +1,5 @@
+//! The page, and the counts behind it.
+
 use baywall_common::{MAX_STREAMS, MILLISECOND, Nanos, SECOND};
 
 use super::activity::Count;
