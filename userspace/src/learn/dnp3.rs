@@ -21,6 +21,7 @@ use crate::wire::dnp3::link::{self, Header, SELF_ADDRESS};
 const MAX_LINKS: usize = baywall_common::MAX_FLOWS as usize;
 /// The index ranges and analog outputs of all links together.
 const MAX_ENTRIES: usize = 200_000;
+const MAX_WARNINGS: usize = 20;
 
 #[derive(Default)]
 pub(super) struct Learner(Arc<Mutex<Seen>>);
@@ -127,7 +128,7 @@ impl Key {
 
 impl Seen {
     fn warn(&mut self, warning: String) {
-        if self.warnings.len() < 20 {
+        if self.warnings.len() < MAX_WARNINGS {
             self.warnings.insert(warning);
         }
     }

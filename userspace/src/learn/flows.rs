@@ -11,10 +11,8 @@ use baywall_common::frame::{Fragment, Frame, Ip};
 use baywall_common::{Class, MAX_FLOWS};
 
 use super::mac;
-use crate::policy::{DNP3_PORT, MMS_PORT};
+use crate::policy::{DNP3_PORT, ICMP, IGMP, MMS_PORT};
 
-pub(super) const ICMP: u8 = 1;
-pub(super) const IGMP: u8 = 2;
 /// Routable GOOSE and SV use the port of MMS, over UDP (IEC 61850-90-5).
 pub(super) const ROUTED_PORT: u16 = MMS_PORT;
 /// Linux picks a client's port from here up, and most other systems from higher still.

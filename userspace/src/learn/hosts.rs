@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::IpAddr;
 
-use baywall_common::frame::protocol::{ICMPV6, TCP, UDP};
+use baywall_common::frame::protocol::{TCP, UDP};
 use baywall_common::{Class, MAX_FLOWS, Port};
 
 use super::dnp3;
-use super::flows::{Flows, ICMP, IGMP, Key, ROUTED_PORT, Seen};
+use super::flows::{Flows, Key, ROUTED_PORT, Seen};
 use super::output::{Output, count};
 use super::substation::Routed;
-use crate::policy::{MMS_PORT, Service, Transport};
+use crate::policy::{MMS_PORT, Service, protocol_name};
 
 /// What the client of each MMS flow asked for. `None` is something that no service covers.
 pub(super) type Requests = BTreeMap<Key, BTreeSet<Option<Service>>>;
@@ -63,7 +63,7 @@ impl<'a> Hosts<'a> {
     }
 
     fn dnp3(&mut self, link: &dnp3::Rule, flows: &Flows) {
-        let protocol = if link.transport == Transport::Tcp { TCP } else { UDP };
+        let protocol = link.transport.protocol();
         let key_of = |&server| Key { protocol, port: link.port, server, client: Some(link.client) };
         self.covered.extend(link.servers.iter().map(key_of));
         if let Some(key) = link.servers.first().map(key_of)
@@ -188,9 +188,4 @@ fn name(key: Key) -> String {
     };
     let client = key.client.map_or("anyone".into(), |client| client.to_string());
     format!("{service}, {client} to {}", key.server)
-}
-
-fn protocol_name(protocol: u8) -> Option<&'static str> {
-    let names = [(TCP, "tcp"), (UDP, "udp"), (ICMP, "icmp"), (ICMPV6, "icmpv6"), (IGMP, "igmp")];
-    names.into_iter().find(|(number, _)| *number == protocol).map(|(_, name)| name)
 }

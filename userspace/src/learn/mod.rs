@@ -22,7 +22,7 @@ use std::hash::BuildHasher;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use baywall_common::decide::{Action, Arrival, decide};
-use baywall_common::frame::protocol::{TCP, UDP};
+use baywall_common::frame::protocol::TCP;
 use baywall_common::frame::{Fragment, Frame, classify};
 use baywall_common::{Cause, Class, Nanos, Reason};
 use etherparse::{SlicedPacket, TransportSlice};
@@ -37,7 +37,7 @@ use self::output::{Output, count};
 use self::publishers::Publishers;
 use crate::capture::Packet;
 use crate::engine::tables::Compiled;
-use crate::policy::{Policy, Transport};
+use crate::policy::Policy;
 use crate::record::Record;
 use crate::scl::Document;
 use crate::stage::Flow;
@@ -51,6 +51,7 @@ const PREAMBLE: &str = "\
 # Read it before you rely on it: it allows whatever these files show, good or bad.
 # ARP and PTP are allowed too. All else is denied.
 version = 1
+# name = \"bay1\"     # how `status` and peers know this appliance
 # mode = \"monitor\"  # to log what would be denied, and forward it
 
 # To run it, name the appliance's interfaces:
@@ -221,8 +222,7 @@ fn accepts_connection(bytes: &[u8], frame: &Frame) -> bool {
 }
 
 fn key_of(flow: &Flow) -> Option<Key> {
-    let protocol = if flow.transport == Transport::Tcp { TCP } else { UDP };
-    Key::new(flow.client.ip(), flow.server.ip(), protocol, flow.server.port())
+    Key::new(flow.client.ip(), flow.server.ip(), flow.transport.protocol(), flow.server.port())
 }
 
 fn mac(address: u64) -> Mac {

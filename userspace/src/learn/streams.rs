@@ -29,6 +29,8 @@ pub(super) struct Rule {
     pub peak: u64,
     /// Its frames could not be read, so supervision would deny them.
     pub is_opaque: bool,
+    /// It stands for several control blocks, so a capture of one must not narrow it.
+    pub is_shared: bool,
     /// False for what `--inside` leaves out.
     pub is_wanted: bool,
 }
@@ -83,6 +85,7 @@ impl Rule {
         };
         self.peak = self.peak.max(other.peak);
         self.is_opaque |= other.is_opaque;
+        self.is_shared |= other.is_shared || self.name != other.name;
         self.is_wanted |= other.is_wanted;
     }
 
@@ -164,6 +167,7 @@ fn seen(origin: &Origin, reference: Option<&String>, meter: Meter) -> Rule {
         dat_set: None,
         peak: meter.peak,
         is_opaque: false,
+        is_shared: false,
         is_wanted: true,
     }
 }
@@ -210,7 +214,7 @@ fn merge(planned: Vec<Rule>, observed: Vec<Rule>, is_bay: bool, out: &mut Output
         if let Some(candidates) = find(rule.key.reference.clone()).or_else(|| find(None)) {
             let same_vlan = candidates.iter().find(|&&at| planned[at].key.vlan == rule.key.vlan);
             let index = *same_vlan.unwrap_or(&candidates[0]);
-            replaced[index] = true;
+            replaced[index] = !planned[index].is_shared;
             rules.push(confirm(&planned[index], rule, out));
             continue;
         }
@@ -242,7 +246,12 @@ fn confirm(plan: &Rule, mut rule: Rule, out: &mut Output) -> Rule {
         }
         planned != seen
     };
-    rule.conf_rev.take_if(|seen| plan.conf_rev.is_some_and(|rev| differs("confRev", rev, *seen)));
+    let is_revised =
+        |seen: &mut u32| plan.conf_rev.is_some_and(|rev| differs("confRev", rev, *seen));
+    if rule.conf_rev.take_if(is_revised).is_some() {
+        // The planned revision may send another data set.
+        rule.dat_set = None;
+    }
     let vlan = plan.key.vlan.map(u32::from);
     rule.key.vlan.take_if(|seen| vlan.is_some_and(|id| differs("VLAN", id, (*seen).into())));
     Rule {

@@ -170,6 +170,7 @@ impl Entry<'_> {
             dat_set: None,
             peak: block.and_then(|block| block.rate).unwrap_or(0).into(),
             is_opaque: false,
+            is_shared: false,
             is_wanted: self.is_wanted,
         })
     }

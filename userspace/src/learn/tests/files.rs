@@ -120,6 +120,27 @@ fn a_capture_adds_the_source_and_widens_what_it_contradicts() {
 }
 
 #[test]
+fn a_capture_of_another_revision_does_not_fix_the_data_set() {
+    let lesson = from_files(&[EXAMPLE], &[sent(16, 7, 0x3001)], &[]).unwrap();
+    let mut revised = sent(16, 10001, 0x3001);
+    let at = revised.windows(6).position(|name| name == b"$Trips").unwrap();
+    revised[at..at + 6].copy_from_slice(b"$Newer");
+    assert_eq!(lesson.denies(&[revised.clone()]), [].into());
+    let agreed = from_files(&[EXAMPLE], &[sent(16, 10001, 0x3001)], &[]).unwrap();
+    assert_eq!(agreed.denies(&[revised]), [("goose.wrong_data_set", 1)].into());
+}
+
+#[test]
+fn a_block_that_was_quiet_keeps_the_rule_that_it_shares_with_one_that_was_seen() {
+    let alike = EXAMPLE.replace("Busbar", "TEMPLATE").replace(" ldName=\"BB1\"", "");
+    let alike = alike.replace("01-00-02", "01-00-01").replace("01-00-03", "01-00-01");
+    let alike = alike.replace(">0002<", ">0001<").replace(">0003<", ">0001<");
+    let frame = |gocb_ref, conf_rev| goose_frame(&Pdu { gocb_ref, conf_rev, ..trip(1, 0) });
+    let frames = [frame(b"BB/LLN0$GO$Block", 2), frame(b"BB/LLN0$GO$Reclose", 3)];
+    assert_eq!(from_files(&[&alike], &frames[..1], &[]).unwrap().denies(&frames), [].into());
+}
+
+#[test]
 fn a_bay_keeps_what_it_publishes_and_subscribes_to() {
     let bay = |inside| from_files(&[EXAMPLE], &[], inside).unwrap();
     let feeder = bay(&["Feeder"]);
