@@ -2,19 +2,12 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::path::Path;
 
-use super::sys;
+use super::{ethtool, sys};
 
 const FOLDER: &str = "/run/netns";
-
-// From linux/ethtool.h.
-const ETHTOOL_STXCSUM: u32 = 0x17;
-const ETHTOOL_GFLAGS: u32 = 0x25;
-const ETHTOOL_SFLAGS: u32 = 0x26;
-const ETHTOOL_SGRO: u32 = 0x2c;
-const ETH_FLAG_TXVLAN: u32 = 1 << 7;
 
 /// Runs `work` on a thread inside a namespace. Sockets that it opens stay in that namespace.
 pub fn within<T: Send>(name: &str, work: impl FnOnce() -> T + Send) -> io::Result<T> {
@@ -37,27 +30,10 @@ pub fn within<T: Send>(name: &str, work: impl FnOnce() -> T + Send) -> io::Resul
 
 /// Makes a veth of this thread's namespace behave like a wire to an XDP program on its other end.
 pub fn make_wire_like(veth: &str) -> io::Result<()> {
-    let socket = sys::socket("AF_INET", libc::AF_INET, libc::SOCK_DGRAM, 0)?;
     // Without GRO this end has no NAPI, and frames that XDP redirects to it vanish.
-    ethtool(&socket, veth, ETHTOOL_SGRO, 1)?;
+    ethtool::set_features(veth, &["rx-gro".into()], true)?;
     // Offloaded, checksums stay unfinished and VLAN tags travel beside the frame.
-    ethtool(&socket, veth, ETHTOOL_STXCSUM, 0)?;
-    let flags = ethtool(&socket, veth, ETHTOOL_GFLAGS, 0)?;
-    ethtool(&socket, veth, ETHTOOL_SFLAGS, flags & !ETH_FLAG_TXVLAN).map(drop)
-}
-
-/// Only for the commands above, whose argument is a `struct ethtool_value`.
-fn ethtool(socket: &OwnedFd, interface: &str, command: u32, data: u32) -> io::Result<u32> {
-    let mut value = [command, data];
-    let mut request = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: value.as_mut_ptr().cast() },
-    };
-    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
-        *to = from as libc::c_char;
-    }
-    // SAFETY: the name ends in NUL, and the kernel touches only the two words of `value`.
-    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
-    sys::check(&format!("ethtool command {command:#x} on {interface}"), result)?;
-    Ok(value[1])
+    let mut offloads = ethtool::active_features(veth)?;
+    offloads.retain(|name| name.starts_with("tx-checksum-") || name.starts_with("tx-vlan-"));
+    ethtool::set_features(veth, &offloads, false)
 }
