@@ -7,7 +7,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::run_dir;
 use crate::io::privileges;
@@ -67,6 +67,7 @@ impl Drop for Control {
     }
 }
 
+/// What a client of the socket reads.
 pub fn answer(report: &Report) -> Result<Vec<u8>> {
     Ok([GREETING.as_bytes(), &serde_json::to_vec(report)?].concat())
 }
@@ -78,7 +79,7 @@ pub fn ask(name: &str) -> Result<Report> {
         match UnixStream::connect(socket_in(&folder, name)) {
             Ok(stream) => {
                 return read(stream)
-                    .with_context(|| format!("the appliance {name:?} does not answer"));
+                    .with_context(|| format!("cannot read the status of the appliance {name:?}"));
             }
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 failure = anyhow!(
@@ -95,11 +96,14 @@ fn read(stream: UnixStream) -> Result<Report> {
     stream.set_read_timeout(Some(PATIENCE))?;
     let mut text = String::new();
     stream.take(MAX_STATUS).read_to_string(&mut text)?;
-    match text.strip_prefix(GREETING) {
-        Some(json) => Ok(serde_json::from_str(json)?),
-        None if text.is_empty() => bail!("it is starting or stopping"),
-        None => bail!("it is of another release; restart it"),
-    }
+    ensure!(!text.is_empty(), "it is busy, starting or stopping");
+    let report = text.strip_prefix(GREETING).and_then(|json| serde_json::from_str(json).ok());
+    // Serde leaves a flattened part out, with no error, if it cannot read one of its keys.
+    let is_whole = |report: &Report| {
+        let appliance = report.appliance.as_ref();
+        appliance.is_some_and(|it| it.ports.is_empty() || report.conversations.is_some())
+    };
+    report.filter(is_whole).context("it is of another release; restart it")
 }
 
 fn socket_in(folder: &Path, name: &str) -> PathBuf {

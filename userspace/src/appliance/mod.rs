@@ -19,7 +19,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use baywall_common::{Nanos, SECOND};
 
 use self::bridge::Bridge;
@@ -33,7 +33,7 @@ use crate::engine::Rules;
 use crate::io::privileges::{self, Capability};
 use crate::io::secrets::{self, OsEntropy};
 use crate::io::sys;
-use crate::policy::{Mode, Policy};
+use crate::policy::{Policy, Ports};
 use crate::record::{Detail, Record};
 use crate::report::{self, Report, Timing};
 use crate::stage::Setup;
@@ -113,9 +113,8 @@ impl Plan {
     }
 }
 
-/// Removes what an appliance that died has left on the policy's ports. False if there was nothing.
-pub fn detach(policy: &Policy) -> Result<bool> {
-    let ports = policy.ports.as_ref().context("the policy names no ports")?;
+/// Removes what an appliance that died has left on these ports. False if there was nothing.
+pub fn detach(ports: &Ports) -> Result<bool> {
     let claims = ports::claim(ports, &run_dir::create()?)?;
     let was_attached = claims.iter().any(Claim::is_inherited);
     bridge::restore(claims).map(|()| was_attached)
@@ -146,7 +145,7 @@ impl Appliance {
             "baywall {} runs {:?} in {} mode{}",
             env!("CARGO_PKG_VERSION"),
             policy.name,
-            mode(policy),
+            policy.mode.name(),
             String::from_iter(ports)
         );
         self.note("appliance.started", message);
@@ -216,7 +215,7 @@ impl Appliance {
         report.appliance = Some(report::Appliance {
             name: policy.name.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
-            mode: mode(policy).into(),
+            mode: policy.mode.name().into(),
             uptime_s: (sys::now() - self.started) / SECOND,
             reloads: self.reloads,
             reload_error: self.reload_error.clone(),
@@ -249,11 +248,4 @@ fn load(path: &Path) -> Result<Setup> {
     let policy = Policy::load(path)?;
     let keys = secrets::load_peer_keys(&policy)?;
     Ok(Setup::new(policy, keys, || Box::new(OsEntropy)))
-}
-
-fn mode(policy: &Policy) -> &'static str {
-    match policy.mode {
-        Mode::Enforce => "enforce",
-        Mode::Monitor => "monitor",
-    }
 }

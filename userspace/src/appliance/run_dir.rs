@@ -26,7 +26,7 @@ pub fn candidates() -> Vec<PathBuf> {
     vec![own, SYSTEM.into()]
 }
 
-/// Makes this user's folder if need be. One that another user could write to is refused.
+/// Makes this user's folder if need be. It must be their own, and not writable by everyone.
 pub fn create() -> Result<PathBuf> {
     let folder = candidates().remove(0);
     let metadata = DirBuilder::new()

@@ -64,7 +64,8 @@ pub fn run(args: Args) -> Outcome {
         Pace::Rate(_) => format!("over {seconds:.1} s"),
         Pace::AsCaptured => format!("over {seconds:.1} s, as captured (--rate changes that)"),
     };
-    eprintln!("Sending {} frames from {} to {}, {timing}.", playback.frames(), args.tx, args.rx);
+    let (frames, from, to) = (playback.frames(), &args.tx, &args.rx);
+    super::say(format_args!("Sending {frames} frames from {from} to {to}, {timing}."));
     let activity = args.html.is_some().then(Activity::default);
     let bench = Bench { tx: &tx, rx, budget: args.budget, storm: None, activity };
     let measurement = bench.measure(&mut Watched::new(&mut playback));

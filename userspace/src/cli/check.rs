@@ -24,16 +24,13 @@ pub fn run(args: Args) -> Outcome {
         })
     });
     super::print(&account)?;
-    for warning in warnings {
-        eprintln!("warning: {warning}");
-    }
+    super::warn(&warnings);
     Ok(())
 }
 
 /// Loads one peer's keys alone, so that a bad key file hides nothing about the other peers.
 fn fingerprints(peer: &Peer) -> anyhow::Result<String> {
-    let alone = Policy { peers: vec![peer.clone()], ..Policy::empty() };
-    let keys = secrets::load_peer_keys(&alone)?.remove(0);
+    let keys = secrets::load_keys_of(peer)?;
     let previous = keys.previous.map(|key| format!(", previous key {}", key.fingerprint()));
     Ok(format!("key fingerprint {}{}", keys.current.fingerprint(), previous.unwrap_or_default()))
 }

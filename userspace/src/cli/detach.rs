@@ -2,8 +2,11 @@
 
 use std::path::PathBuf;
 
+use anyhow::{Context, anyhow};
+
 use super::{Failure, Outcome};
 use crate::appliance;
+use crate::io::privileges::{self, Capability};
 use crate::policy::Policy;
 
 /// Remove what a crashed appliance left on its ports, and restore them (needs root)
@@ -15,7 +18,11 @@ pub struct Args {
 
 pub fn run(args: Args) -> Outcome {
     let policy = Policy::load(&args.policy).map_err(Failure::input)?;
-    super::print(match appliance::detach(&policy)? {
+    let ports = policy.ports.context("the policy names no ports").map_err(Failure::Input)?;
+    if !privileges::has(Capability::NetAdmin)? {
+        return Err(Failure::Input(anyhow!("detaching needs CAP_NET_ADMIN; run it as root")));
+    }
+    super::print(match appliance::detach(&ports)? {
         true => "Detached. Nothing crosses these ports now.\n",
         false => "Nothing was attached.\n",
     })

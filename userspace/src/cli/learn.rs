@@ -38,14 +38,10 @@ pub fn run(args: Args) -> Outcome {
     }
     let learned = learner.finish(&inside).map_err(Failure::input)?;
     super::print(&learned.policy)?;
-    for warning in &learned.warnings {
-        eprintln!("warning: {warning}");
-    }
+    super::warn(&learned.warnings);
     let policy = Policy::parse(learned.policy.as_bytes(), Path::new("output"))
         .context("the learned policy needs an edit")?;
-    for warning in policy.warnings() {
-        eprintln!("warning: {warning}");
-    }
+    super::warn(&policy.warnings());
     Ok(())
 }
 

@@ -14,6 +14,8 @@ mod run;
 mod serial_model;
 mod status;
 
+use std::fmt::Display;
+use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -86,17 +88,25 @@ pub fn main() -> ExitCode {
         Err(Failure::Working(error)) => (error, 1),
         Err(Failure::Input(error)) => (error, 2),
     };
-    eprintln!("baywall: {error:#}");
+    say(format_args!("baywall: {error:#}"));
     ExitCode::from(status)
 }
 
 /// Writes a result to standard output. A reader that has left, as `head` does, is no failure.
 fn print(text: &str) -> Outcome {
-    use std::io::{ErrorKind, Write};
-    match std::io::stdout().lock().write_all(text.as_bytes()) {
+    match io::stdout().lock().write_all(text.as_bytes()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+/// Writes a line to standard error. `eprintln!` would panic if the reader has left.
+fn say(line: impl Display) {
+    writeln!(io::stderr(), "{line}").ok();
+}
+
+fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
 }
 
 /// Reads `--budget`, which takes what a policy's `budget` takes.

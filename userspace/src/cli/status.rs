@@ -26,10 +26,11 @@ pub struct Args {
 
 pub fn run(args: Args) -> Outcome {
     let name = Policy::name_in(&args.policy).map_err(Failure::input)?;
-    let mut status = Ok(control::ask(&name)?);
-    if let (Ok(report), false) = (&status, args.watch) {
-        return super::print_report(report, args.json);
+    let first = control::ask(&name)?;
+    if !args.watch {
+        return super::print_report(&first, args.json);
     }
+    let mut status = Ok(first);
     let gap = if stdout().is_terminal() { CLEAR } else { "\n" };
     loop {
         // The appliance may be restarting.
@@ -37,7 +38,7 @@ pub fn run(args: Args) -> Outcome {
             Ok(report) if args.json => serde_json::to_string(&report)? + "\n",
             Ok(report) => format!("{gap}{}", report.text()),
             Err(error) => {
-                eprintln!("baywall: {error:#}");
+                super::say(format_args!("baywall: {error:#}"));
                 String::new()
             }
         };

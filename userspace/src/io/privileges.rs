@@ -41,6 +41,10 @@ pub fn missing() -> io::Result<Vec<&'static str>> {
         .collect())
 }
 
+pub fn has(capability: Capability) -> io::Result<bool> {
+    Ok(get()?.effective & mask(&[capability]) != 0)
+}
+
 /// Runs `work` with no capability in effect.
 pub fn without_any<T>(work: impl FnOnce() -> T) -> io::Result<T> {
     let sets = get()?;

@@ -6,6 +6,9 @@ use serde::Serialize;
 use crate::record::{Event, Kind};
 use crate::report::Example;
 
+/// Of the JSON form. Adding a field does not change it.
+const VERSION: u32 = 1;
+
 /// Scripts depend on these names.
 #[derive(Serialize)]
 pub struct Line<'a> {
@@ -23,7 +26,7 @@ impl<'a> Line<'a> {
     /// `time` is since the Unix epoch.
     pub fn new(appliance: &'a str, event: &Event, time: Nanos, count: u64) -> Line<'a> {
         Line {
-            version: 1,
+            version: VERSION,
             time: rfc3339(time),
             appliance,
             kind: match event.kind {

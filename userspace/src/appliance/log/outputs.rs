@@ -38,26 +38,14 @@ struct Capture {
 }
 
 impl Outputs {
-    /// An output that cannot be opened stays as it was.
+    /// An output that cannot be opened stays as it was, and the others change all the same.
     pub fn open(&mut self, settings: &LogSettings) -> Result<()> {
-        let named = |path: &Path| format!("cannot write to {}", path.display());
-        let append =
-            |path: &PathBuf| private().append(true).open(path).with_context(|| named(path));
-        self.file = settings.file.as_ref().map(append).transpose()?;
-        let socket = UnixDatagram::unbound()?;
-        socket.set_nonblocking(true)?;
-        self.syslog = settings.syslog.clone().map(|path| (socket, path));
-        let limit = settings.denied_pcap_bytes / 2;
-        match (&settings.denied_pcap, &mut self.capture) {
-            (None, _) => self.capture = None,
-            (Some(path), Some(capture)) if capture.path == *path => capture.limit = limit,
-            (Some(path), _) => {
-                let mut capture = Capture { path: path.clone(), limit, writer: None, size: 0 };
-                capture.begin().with_context(|| named(path))?;
-                self.capture = Some(capture);
-            }
-        }
-        Ok(())
+        let outcomes = [
+            self.open_file(settings.file.as_deref()),
+            self.open_syslog(settings.syslog.clone()),
+            self.open_capture(settings.denied_pcap.as_deref(), settings.denied_pcap_bytes / 2),
+        ];
+        outcomes.into_iter().collect()
     }
 
     /// False if the file or syslog did not take it.
@@ -86,8 +74,34 @@ impl Outputs {
             && let Err(error) = capture.write(time, frame)
             && capture.writer.take().is_some()
         {
-            log::warn!("cannot write to {}: {error}", capture.path.display());
+            log::warn!("{}: {error}", unwritable(&capture.path));
         }
+    }
+
+    fn open_file(&mut self, path: Option<&Path>) -> Result<()> {
+        let append = |path| private().append(true).open(path).with_context(|| unwritable(path));
+        self.file = path.map(append).transpose()?;
+        Ok(())
+    }
+
+    fn open_syslog(&mut self, path: Option<PathBuf>) -> Result<()> {
+        let socket = UnixDatagram::unbound()?;
+        socket.set_nonblocking(true)?;
+        self.syslog = path.map(|path| (socket, path));
+        Ok(())
+    }
+
+    fn open_capture(&mut self, path: Option<&Path>, limit: u64) -> Result<()> {
+        match (path, &mut self.capture) {
+            (None, _) => self.capture = None,
+            (Some(path), Some(capture)) if capture.path == path => capture.limit = limit,
+            (Some(path), _) => {
+                let mut capture = Capture { path: path.into(), limit, writer: None, size: 0 };
+                capture.begin().with_context(|| unwritable(path))?;
+                self.capture = Some(capture);
+            }
+        }
+        Ok(())
     }
 }
 
@@ -112,6 +126,10 @@ impl Capture {
         self.size = PCAP_HEADER;
         Ok(())
     }
+}
+
+fn unwritable(path: &Path) -> String {
+    format!("cannot write to {}", path.display())
 }
 
 /// A FIFO with no reader is an error, rather than a wait.

@@ -3,6 +3,7 @@
 mod links;
 mod saved;
 
+use std::io;
 use std::net::IpAddr;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -43,8 +44,7 @@ pub struct Claim {
 
 /// Finds and claims both ports, and changes nothing about them.
 pub fn claim(ports: &Ports, folder: &Path) -> Result<[Claim; 2]> {
-    let claims = [Claim::new(&ports.inside, folder)?, Claim::new(&ports.outside, folder)?];
-    Ok(claims)
+    Ok([Claim::new(&ports.inside, folder)?, Claim::new(&ports.outside, folder)?])
 }
 
 /// Attaches the XDP program. Redirects work only between ports with the same hook.
@@ -96,10 +96,11 @@ impl Claim {
             .ok()
             .with_context(|| format!("another baywall is running on {name}"))?;
         let saved = Saved::load(folder, &link)?;
-        if let Some((_, id)) = link.xdp {
+        if let Some((hook, id)) = link.xdp {
+            let mode = if hook == Hook::Generic { "xdpgeneric" } else { "xdp" };
             ensure!(
                 saved.before.programs.contains(&id) || kernel::is_ours(id),
-                "{name} has another XDP program attached (ID {id}); `ip link set dev {name} xdp off` removes it"
+                "{name} has another XDP program attached (ID {id}); `ip link set dev {name} {mode} off` removes it"
             );
         }
         Ok(Claim { link, saved, _name: claim })
@@ -110,15 +111,10 @@ impl Claim {
         self.link.xdp.is_some()
     }
 
-    /// The host loses every address on the port, and on a bridge, bond or VLAN that uses it.
+    /// The host loses every address on the port, and on each bridge, bond or VLAN above it.
     pub fn refuse_if_addressed(&self) -> Result<()> {
-        let port = &self.link;
-        let uses_port = |link: &&Link| {
-            let is_built_on_it = link.lower == Some(port.index) && port.lower != Some(link.index);
-            link.index == port.index || Some(link.index) == port.master || is_built_on_it
-        };
-        let (links, addresses) = (Link::all()?, netlink::addresses()?);
-        for link in links.iter().filter(uses_port) {
+        let (port, links, addresses) = (&self.link, Link::all()?, netlink::addresses()?);
+        for link in stacked_on(port, &links) {
             let routable = addresses
                 .iter()
                 .find(|(index, address)| *index == link.index && is_routable(address));
@@ -141,20 +137,12 @@ impl Claim {
     /// Silences the host on the port, and has it take every frame as it is on the wire.
     pub fn prepare(&mut self, kernel: &Kernel) -> Result<()> {
         let link = &self.link;
-        let is_harmful = |feature: &String| HARMFUL_FEATURES.contains(&feature.as_str());
-        let harmful = || {
-            Ok::<_, std::io::Error>(
-                ethtool::active_features(&link.name)?
-                    .into_iter()
-                    .filter(is_harmful)
-                    .collect::<Vec<_>>(),
-            )
-        };
-        let features = harmful()?;
+        let features = harmful_features(&link.name)?;
         self.saved.change(|before| {
             // An appliance that died may have been holding it down.
             before.was_down |= !link.has(Flag::Up) && link.xdp.is_none();
             before.was_selective |= !link.has(Flag::Promiscuous);
+            before.features.retain(|feature| !features.contains(feature));
             before.features.extend_from_slice(&features);
         })?;
         if netlink::add_clsact(link.index).context("TC needs CONFIG_NET_SCH_INGRESS")? {
@@ -164,7 +152,9 @@ impl Claim {
             .context("TC needs CONFIG_NET_CLS_BPF, and priority 1 on egress")?;
         ethtool::set_features(&link.name, &features, false)?;
         // A promiscuous port does not filter by VLAN, whatever the feature says.
-        for feature in harmful()?.iter().filter(|feature| !feature.ends_with("-filter")) {
+        for feature in
+            harmful_features(&link.name)?.iter().filter(|feature| !feature.ends_with("-filter"))
+        {
             log::warn!(
                 "{feature} cannot be turned off on {}, so frames may not cross as they came",
                 link.name
@@ -182,14 +172,16 @@ impl Claim {
         netlink::set_egress(index, None).ok();
         let steps = [
             xdp.map(|(hook, _)| netlink::set_xdp(index, hook, None)),
-            before.was_down.then(|| netlink::set_flag(index, Flag::Up, false)),
+            // One that died may have been holding it down.
+            (before.was_down || self.is_inherited())
+                .then(|| netlink::set_flag(index, Flag::Up, !before.was_down)),
             before.was_selective.then(|| netlink::set_flag(index, Flag::Promiscuous, false)),
             before.lacked_clsact.then(|| netlink::remove_clsact(index)),
             before.mtu.map(|mtu| netlink::set_mtu(index, mtu)),
             (!before.features.is_empty())
                 .then(|| ethtool::set_features(&name, &before.features, true)),
         ];
-        let outcome: std::io::Result<()> = steps.into_iter().flatten().collect();
+        let outcome: io::Result<()> = steps.into_iter().flatten().collect();
         outcome.with_context(|| format!("cannot restore {name}"))?;
         self.saved.forget()
     }
@@ -205,6 +197,29 @@ impl Claim {
         }
         Ok(netlink::set_xdp(index, hook, Some(kernel.xdp_program()?))?)
     }
+}
+
+fn harmful_features(port: &str) -> io::Result<Vec<String>> {
+    let mut features = ethtool::active_features(port)?;
+    features.retain(|feature| HARMFUL_FEATURES.contains(&feature.as_str()));
+    Ok(features)
+}
+
+/// The port, and every interface whose frames go through it, such as a VLAN of its bond.
+fn stacked_on<'a>(port: &'a Link, links: &'a [Link]) -> Vec<&'a Link> {
+    let is_above = |link: &Link, below: &Link| {
+        // The two ends of a veth name each other.
+        let is_built_on_it = link.lower == Some(below.index) && below.lower != Some(link.index);
+        is_built_on_it || below.master == Some(link.index)
+    };
+    let mut stack = vec![port];
+    while let Some(next) = links.iter().find(|link| {
+        stack.iter().all(|known| known.index != link.index)
+            && stack.iter().any(|known| is_above(link, known))
+    }) {
+        stack.push(next);
+    }
+    stack
 }
 
 fn is_routable(address: &IpAddr) -> bool {

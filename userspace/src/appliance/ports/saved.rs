@@ -31,22 +31,28 @@ pub struct Before {
     pub mtu: Option<u32>,
 }
 
+#[derive(Deserialize)]
+struct Format {
+    version: u32,
+}
+
 impl Saved {
     /// A file counts only while its program is attached, since namespaces and indexes are reused.
     pub fn load(folder: &Path, link: &Link) -> Result<Saved> {
         let namespace = fs::metadata("/proc/self/ns/net").context("/proc/self/ns/net")?.ino();
         let path = folder.join(format!("port-{namespace}-{}.json", link.index));
-        let stored =
-            fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Before>(&bytes).ok());
-        let is_current =
-            |before: &Before| link.xdp.is_some_and(|(_, id)| before.programs.contains(&id));
-        let before =
-            stored.filter(is_current).unwrap_or(Before { version: VERSION, ..Before::default() });
+        let file = link.xdp.and_then(|_| fs::read(&path).ok()).unwrap_or_default();
+        // The version alone, since the other fields of a later one may not be readable here.
+        let version = serde_json::from_slice(&file).map_or(VERSION, |Format { version }| version);
         ensure!(
-            before.version == VERSION,
+            version == VERSION,
             "a newer baywall set up {}; run its `baywall detach`",
             link.name
         );
+        let is_current =
+            |before: &Before| link.xdp.is_some_and(|(_, id)| before.programs.contains(&id));
+        let stored = serde_json::from_slice(&file).ok().filter(is_current);
+        let before = stored.unwrap_or(Before { version: VERSION, ..Before::default() });
         Ok(Saved { before, path })
     }
 
