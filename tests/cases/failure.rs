@@ -1,5 +1,7 @@
 //! Crashes, hangs and dead links.
 
+use std::fs;
+
 use baywall_tests::frames::{Stream, udp};
 use baywall_tests::{Appliance, Bay, Run, assert_mentions, binary, eventually, hold_thread, lab};
 
@@ -85,6 +87,52 @@ fn detach_restores_the_ports_of_a_dead_appliance_and_spares_a_live_one() {
     assert_eq!(settings(&bay), before);
     assert_eq!(bay.namespace.run("tc filter show dev in0 egress"), "");
     assert_mentions!(detach(&bay).exited(0).stdout, "Nothing");
+}
+
+#[test]
+fn detach_brings_up_a_port_that_the_dead_appliance_was_holding_down() {
+    let lab = lab!();
+    let bay = lab.bay();
+    let appliance = bay.start("ports.propagate_link_loss = true");
+    bay.outside.set("down");
+    appliance.await_log("is taken down");
+    kill(appliance);
+    detach(&bay).exited(0);
+    assert_mentions!(bay.ports[0].details()["flags"].to_string(), "\"UP\"");
+}
+
+#[test]
+fn detach_names_what_it_lacks() {
+    let lab = lab!();
+    let bay = lab.bay();
+    kill(bay.start(""));
+    let mut powerless = bay.command("setpriv");
+    powerless.args(["--inh-caps=-all", "--bounding-set=-all"]).arg(binary());
+    let refusal = powerless.args(["detach", &bay.write_policy("")]).finish();
+    assert_mentions!(refusal.exited(2).stderr, "root");
+    let no_ports = lab.folder.write("bare.toml", "version = 1");
+    let refusal = bay.command(binary()).args(["detach", &no_ports]).finish();
+    assert_mentions!(refusal.exited(2).stderr, "no ports");
+}
+
+#[test]
+fn ports_that_a_newer_release_set_up_are_left_to_it() {
+    let lab = lab!();
+    let bay = lab.bay();
+    kill(bay.start(""));
+    let during = settings(&bay);
+    for file in fs::read_dir(lab.folder.path("")).unwrap().flatten() {
+        if file.file_name().to_string_lossy().starts_with("port-") {
+            fs::write(file.path(), r#"{"version": 2, "programs": {"xdp": 7}}"#).unwrap();
+        }
+    }
+    assert_mentions!(detach(&bay).exited(1).stderr, "newer baywall");
+    assert_mentions!(bay.spawn("", &[]).wait().exited(2).stderr, "newer baywall");
+    assert_eq!(settings(&bay), during);
+
+    // Once its programs are gone, its files mean nothing.
+    bay.ports.iter().for_each(|port| port.set("xdp off"));
+    bay.start("").stop();
 }
 
 #[test]

@@ -9,8 +9,8 @@ use std::process::Command;
 
 use baywall_tests::frames::Stream;
 use baywall_tests::{
-    Bay, Folder, PATIENCE, Run, assert_mentions, baywall, binary, capture, eventually, lab,
-    uninterrupted,
+    Bay, Folder, PATIENCE, Run, Terminal, assert_mentions, baywall, binary, capture, eventually,
+    lab, uninterrupted,
 };
 use serde_json::Value;
 
@@ -102,6 +102,7 @@ fn a_full_disk_and_stuck_clients_stop_nothing() {
     inside.cross(&outside, &trip.frames(0..5));
     assert_mentions!(get(&bay, "/metrics"), "200 OK");
     assert!(appliance.count("/unlogged") > 0);
+    assert_mentions!(appliance.status_command().succeed(), "the log could not take");
     assert_eq!(appliance.log().matches("the log is losing events").count(), 1);
 }
 
@@ -227,6 +228,35 @@ fn watch_reports_again_and_again() {
     assert_eq!(frames(), 0);
     bay.inside.tap().send(&Stream::goose(1).frame(0));
     eventually("the frame is counted", || frames() == 1);
+}
+
+#[test]
+fn watch_redraws_a_terminal_and_outlives_a_restart() {
+    let lab = lab!();
+    let bay = lab.bay();
+    let appliance = bay.start("");
+    let terminal = Terminal::start(appliance.status_command().arg("--watch"));
+    terminal.await_shown("\x1b[H\x1b[2JNo frame was timed");
+    bay.inside.tap().send(&Stream::goose(1).frame(0));
+    terminal.await_shown("goose.unknown_stream");
+    appliance.stop();
+    terminal.await_shown("no appliance named \"a\" is running");
+    let _successor = bay.start("mode = 'monitor'");
+    terminal.await_shown("mode monitor");
+}
+
+#[test]
+fn a_log_file_that_a_reload_cannot_open_holds_up_no_other_output() {
+    let lab = lab!();
+    let bay = lab.bay();
+    let mut appliance = bay.start("log = { file = 'events.jsonl', denied_pcap = 'denied.pcap' }");
+    bay.write_policy("log.file = 'nowhere/events.jsonl'");
+    appliance.reload();
+    appliance.await_log("cannot write to");
+    bay.inside.tap().send(&Stream::goose(1).frame(0));
+    appliance.await_log("goose.unknown_stream");
+    assert_eq!(events(&lab.folder.path("events.jsonl"), "goose.unknown_stream").len(), 1);
+    assert_eq!(capture::read(lab.folder.path("denied.pcap"), "").len(), 0);
 }
 
 #[test]

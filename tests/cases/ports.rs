@@ -3,7 +3,7 @@
 use std::net::{SocketAddrV6, UdpSocket};
 
 use baywall_tests::frames::{self, Stream};
-use baywall_tests::{Bay, Interface, Run, assert_mentions, binary, lab};
+use baywall_tests::{Bay, Interface, Run, assert_mentions, binary, eventually, lab};
 use serde_json::Value;
 
 /// All that an appliance might change about a bay's ports.
@@ -154,6 +154,20 @@ fn a_port_with_a_routable_address_is_refused_unless_forced() {
         assert_eq!(settings(&bay), before);
         bay.spawn("", &["--force"]).await_ready();
     }
+}
+
+#[test]
+fn an_address_is_found_however_high_it_is_stacked_on_a_port() {
+    let lab = lab!();
+    let bay = lab.bay();
+    bay.namespace.run("ip link add br0 type bridge");
+    bay.namespace.run("ip link add link br0 name login type macvlan");
+    bay.ports[1].set("master br0");
+    bay.namespace.interface("login").add_address("198.18.0.9/24");
+    let mut appliance = bay.spawn("", &[]);
+    eventually("it has decided", || !appliance.log().is_empty());
+    assert_mentions!(appliance.log(), "out0", "198.18.0.9 through login");
+    appliance.process.wait().exited(2);
 }
 
 #[test]

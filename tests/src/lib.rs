@@ -35,6 +35,7 @@ mod net;
 mod process;
 mod sys;
 mod tap;
+mod terminal;
 mod wait;
 
 pub use appliance::{Appliance, Bay, Pair};
@@ -45,6 +46,7 @@ pub use net::{Interface, Namespace, Switch};
 pub use process::{Finished, Process, Run};
 pub use sys::{hold_thread, pin_to_cpu};
 pub use tap::Tap;
+pub use terminal::Terminal;
 pub use wait::{PATIENCE, eventually, eventually_eq, uninterrupted};
 
 /// A new [`Lab`]. Without root the test skips, except in CI, where it fails.

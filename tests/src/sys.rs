@@ -134,14 +134,14 @@ pub fn pin_to_cpu(cpu: usize) {
     }
 }
 
-fn check(result: c_int) -> io::Result<()> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
-}
-
 /// Stops one thread of a process, which goes on without it, until the caller's thread ends.
 pub fn hold_thread(thread: libc::pid_t) {
     for request in [libc::PTRACE_SEIZE, libc::PTRACE_INTERRUPT] {
         // SAFETY: neither request reads or writes memory.
         check(unsafe { libc::ptrace(request, thread, 0, 0) } as c_int).expect("ptrace");
     }
+}
+
+fn check(result: c_int) -> io::Result<()> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

@@ -10,6 +10,7 @@ pub const DEMO_PACKAGES: &[&str] = &["gcc", "libc6-dev", "iproute2", "ethtool"];
 
 /// What the tests need besides the demo's packages.
 pub const TEST_PACKAGES: &[&str] = &[
+    "bsdutils",    // script, to run a command on a terminal
     "chromium",    // to open the HTML reports
     "g++",         // libFuzzer is built when its target is linted
     "libpcap-dev", // the tests' own reader of captures
