@@ -22,6 +22,7 @@ const MAX_LINKS: usize = baywall_common::MAX_FLOWS as usize;
 /// The index ranges and analog outputs of all links together.
 const MAX_ENTRIES: usize = 200_000;
 const MAX_WARNINGS: usize = 20;
+const TOO_MANY: &str = "the captures hold too many DNP3 links or points; some have no rule";
 
 #[derive(Default)]
 pub(super) struct Learner(Arc<Mutex<Seen>>);
@@ -54,6 +55,7 @@ impl Learner {
                 links.insert(*key, usage.clone());
             }
         }
+        let mut entries = seen.entries;
         // A broadcast must be allowed by every link that it reaches.
         for (key, usage) in shared {
             let is_ip_broadcast = key.is_udp
@@ -68,6 +70,11 @@ impl Learner {
                 ));
             }
             for (_, link) in reached {
+                entries += usage.entries();
+                if entries > MAX_ENTRIES {
+                    warnings.push(TOO_MANY.into());
+                    break;
+                }
                 link.add(usage);
                 link.broadcast |= link::is_broadcast(key.outstation);
                 link.self_address |= key.outstation == SELF_ADDRESS;
@@ -135,7 +142,7 @@ impl Seen {
 
     fn link(&mut self, key: Key) -> Option<&mut Usage> {
         if self.entries >= MAX_ENTRIES || self.links.len() >= MAX_LINKS {
-            self.warn("the captures hold too many DNP3 links or points; some have no rule".into());
+            self.warn(TOO_MANY.into());
             return None;
         }
         Some(self.links.entry(key).or_default())
@@ -143,6 +150,12 @@ impl Seen {
 }
 
 impl Usage {
+    /// What it takes of [`MAX_ENTRIES`].
+    fn entries(&self) -> usize {
+        let ranges = |indexes: &Option<Indexes>| indexes.as_ref().map_or(1, |it| it.ranges().len());
+        self.objects.values().map(ranges).sum::<usize>() + self.values.len()
+    }
+
     /// Says by how many entries it may have grown.
     fn allow(&mut self, function: u8, denial: &Denial) -> usize {
         if denial.malformed.is_some() {

@@ -8,7 +8,7 @@ use baywall_common::{MAX_ETHERTYPES, MAX_FLOWS, Port};
 use super::*;
 use crate::policy::Service;
 use crate::scl::EXAMPLE;
-use crate::wire::dnp3::link;
+use crate::wire::dnp3::{app, link, transport};
 
 const SYN: u8 = 0x02;
 const ACK: u8 = 0x10;
@@ -203,6 +203,27 @@ fn dnp3_gets_no_uninspected_rule_on_any_port() {
         let masters: Vec<_> = policy.dnp3.iter().map(|link| link.master.ip.to_string()).collect();
         assert!(masters == [A] && policy.ip.is_empty(), "{text}");
     }
+}
+
+#[test]
+fn a_broadcast_of_many_points_is_not_copied_to_many_links_without_bound() {
+    let read = |destination, objects: &[u8]| {
+        let header = link::Header { control: 0xc4, destination, source: 1 };
+        let request = [&[0xc0, app::READ], objects].concat();
+        udp((A, 20_000), (B, 20_000), &transport::frames(header, &request, &mut 0))
+    };
+    let polls = (10..260).map(|outstation| read(outstation, &[60, 1, 0x06]));
+    let broadcasts = (0..10).map(|batch| {
+        // A hundred analog inputs, no two of them neighbours.
+        let indexes = (0..100u16).flat_map(|n| (200 * batch + 2 * n).to_le_bytes());
+        read(0xffff, &[30, 1, 0x28, 100, 0].into_iter().chain(indexes).collect::<Vec<_>>())
+    });
+    let lesson = from_frames(&polls.chain(broadcasts).collect::<Vec<_>>());
+    let rules = lesson.policy.dnp3.iter().flat_map(|link| &link.allow);
+    let ranges = rules.flat_map(|rule| rule.indexes.iter().flatten()).count();
+    assert!((190_000..=200_000).contains(&ranges), "{ranges}");
+    assert_eq!(lesson.policy.dnp3.len(), 250);
+    assert_warns(&lesson, &["too many DNP3 links or points"]);
 }
 
 #[test]
