@@ -11,6 +11,7 @@ impl Indexes {
         &self.0
     }
 
+    #[inline]
     pub fn is_every(&self) -> bool {
         self.0 == [Indexes::EVERY]
     }
@@ -19,6 +20,7 @@ impl Indexes {
         self.covers((index, index))
     }
 
+    #[inline]
     pub fn covers(&self, (first, last): (u32, u32)) -> bool {
         self.from(first).first().is_some_and(|&(start, end)| start <= first && last <= end)
     }
@@ -46,6 +48,7 @@ impl Indexes {
     }
 
     /// The ranges that end at or after `index`.
+    #[inline]
     fn from(&self, index: u32) -> &[(u32, u32)] {
         &self.0[self.0.partition_point(|&(_, end)| end < index)..]
     }

@@ -1,10 +1,8 @@
 //! The verdict on one fragment under one link's rules.
 
-use std::sync::Arc;
-
 use super::Reason;
 use super::indexes::Indexes;
-use super::rules::{Grant, Rules};
+use super::rules::{Grant, Grants, Rules};
 use crate::stage::End;
 use crate::wire::dnp3::app::{self, Apdu, Malformed};
 use crate::wire::dnp3::library::{self, AUTHENTICATION, CLASS, COMMON_TIME};
@@ -108,8 +106,16 @@ impl Judge<'_> {
             return Ok(());
         }
         let apdu = Apdu::parse(bytes).map_err(malformed)?;
-        let headers: Vec<Objects> = apdu.headers().collect::<Result<_, _>>().map_err(malformed)?;
-        let inner = match &headers[..] {
+        // Many fragments have one header at most, and so need no list.
+        let list: Vec<Objects>;
+        let first = apdu.headers().next().transpose().map_err(malformed)?;
+        let headers = if first.is_none_or(|first| first.bytes.len() == apdu.objects.len()) {
+            first.as_slice()
+        } else {
+            list = apdu.headers().collect::<Result<_, _>>().map_err(malformed)?;
+            &list
+        };
+        let inner = match headers {
             [first, inner @ .., last]
                 if [first, last].map(|h| is_envelope(h).then_some(h.variation))
                     == ENVELOPE.map(Some) =>
@@ -129,11 +135,13 @@ impl Judge<'_> {
     }
 
     fn request(&self, function: u8, headers: &[Objects]) -> Result<(), Denial> {
-        let offences: Vec<Offence> = headers
-            .iter()
-            .filter(|objects| !(self.housekeeping && is_housekeeping(function, objects)))
-            .filter_map(|objects| offence(function, objects, &self.grant(function, objects)))
-            .collect();
+        let (mut grants, mut offences) = (self.rules.grants(), Vec::new());
+        for objects in headers {
+            if !(self.housekeeping && is_housekeeping(function, objects)) {
+                let grant = grants.get(function, objects.group, objects.variation);
+                offences.extend(offence(function, objects, grant));
+            }
+        }
         let is_covered = self.rules.covers(function);
         let needs_function = match function {
             app::CONFIRM => !self.housekeeping && !is_covered,
@@ -177,12 +185,12 @@ impl Judge<'_> {
     /// What the master may not see of a response and, if there is any, the objects that are left.
     fn sift(&self, apdu: &Apdu, headers: &[Objects], asked: &Asked) -> (Vec<Offence>, Vec<u8>) {
         let function = apdu.function;
-        let (mut offences, mut kept) = (Vec::new(), Vec::new());
+        let (mut grants, mut offences, mut kept) = (self.rules.grants(), Vec::new(), Vec::new());
         for (place, objects) in headers.iter().enumerate() {
-            let grant = self.grant(function, objects);
             let is_implied = asked.explains(apdu, objects)
-                || objects.group == COMMON_TIME && self.allows_relative_times(function);
-            let Some(offence) = offence(function, objects, &grant).filter(|_| !is_implied) else {
+                || objects.group == COMMON_TIME && allows_relative_times(&mut grants, function);
+            let grant = grants.get(function, objects.group, objects.variation);
+            let Some(offence) = offence(function, objects, grant).filter(|_| !is_implied) else {
                 if !offences.is_empty() {
                     kept.extend_from_slice(objects.bytes);
                 }
@@ -214,25 +222,18 @@ impl Judge<'_> {
         }
     }
 
-    fn grant(&self, function: u8, objects: &Objects) -> Arc<Grant> {
-        self.rules.grant(function, objects.group, objects.variation)
-    }
-
     /// Whether only a poll would bring the master any of these events. If it confirmed an
     /// unsolicited response that had been emptied of them, the outstation would discard them.
     fn has_events_to_poll(&self, headers: &[Objects]) -> bool {
+        let mut grants = self.rules.grants();
         headers.iter().filter(|objects| library::is_event(objects.group)).any(|objects| {
-            let [polled, unsolicited] =
-                [app::RESPONSE, app::UNSOLICITED_RESPONSE].map(|it| self.grant(it, objects));
-            let mut spans = objects.points().map(|point| span(&point));
-            spans.any(|span| polled.indexes.covers(span) && !unsolicited.indexes.covers(span))
+            let Objects { group, variation, .. } = *objects;
+            let unsolicited = &grants.get(app::UNSOLICITED_RESPONSE, group, variation).indexes;
+            let spans = objects.points().map(|point| span(&point));
+            let withheld = Vec::from_iter(spans.filter(|&span| !unsolicited.covers(span)));
+            let polled = &grants.get(app::RESPONSE, group, variation).indexes;
+            withheld.into_iter().any(|span| polled.covers(span))
         })
-    }
-
-    /// Events with relative times mean nothing without the common time in front of them.
-    fn allows_relative_times(&self, function: u8) -> bool {
-        let is_allowed = |&(group, variation)| self.rules.grant(function, group, variation).exists;
-        library::RELATIVE_TIMES.iter().any(is_allowed)
     }
 }
 
@@ -241,6 +242,12 @@ const ENVELOPE: [u8; 2] = [3, 9];
 const FILE_TRANSPORT_STATUS: (u8, u8) = (library::FILE, 6);
 /// The most gaps that are looked for in one range.
 const MAX_GAPS: usize = 16;
+
+/// Events with relative times mean nothing without the common time in front of them.
+fn allows_relative_times(grants: &mut Grants, function: u8) -> bool {
+    let is_allowed = |&(group, variation)| grants.get(function, group, variation).exists;
+    library::RELATIVE_TIMES.iter().any(is_allowed)
+}
 
 fn offence(function: u8, objects: &Objects, grant: &Grant) -> Option<Offence> {
     let &Objects { group, variation, .. } = objects;
@@ -277,6 +284,7 @@ fn offence(function: u8, objects: &Objects, grant: &Grant) -> Option<Offence> {
 fn outside(allowed: &Indexes, objects: &Objects) -> Vec<(u32, u32)> {
     match objects.range {
         _ if allowed.is_every() => Vec::new(),
+        Range::Indexes(first, last) if allowed.covers((first, last)) => Vec::new(),
         Range::Indexes(first, last) => allowed.missing((first, last)).take(MAX_GAPS).collect(),
         _ if lists_indexes(objects) => {
             objects.points().map(|p| span(&p)).filter(|&span| !allowed.covers(span)).collect()

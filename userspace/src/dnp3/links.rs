@@ -30,6 +30,7 @@ pub struct Links {
 const ANY_BROADCAST: u16 = 0xffff;
 
 /// The paper's table I: unconfirmed data, and asking for and giving the link's status.
+#[inline]
 pub fn is_unconfirmed_service(control: u8) -> bool {
     matches!(control & !DIR, 0x44 | 0x49 | 0x0b)
 }
@@ -53,6 +54,7 @@ impl Links {
 
     /// The links that a frame with this source and destination touches. A broadcast, or a frame to
     /// the self address, touches all of its master's, and each must allow it.
+    #[inline]
     pub fn of(&self, from: End, (source, destination): (u16, u16)) -> &[Arc<Link>] {
         let key = match from {
             End::Client if link::is_broadcast(destination) => (source, ANY_BROADCAST),
@@ -100,6 +102,7 @@ impl Link {
 }
 
 /// Whether the standard lets this end send such a frame, with confirmed service or without.
+#[inline]
 pub fn is_proper(from: End, frame: &Frame) -> bool {
     let header = frame.header;
     let is_defined = match (header.control & PRM != 0, header.function()) {

@@ -108,7 +108,7 @@ impl Firewall {
         let mut stages = master_side;
         stages.push(Box::new(Inspector::new(*flow, links.clone(), states)));
         stages.extend(outstation_side);
-        Box::new(Session::new(*flow, links, legs, Chain::new(stages)))
+        Box::new(Session::new(*flow, links, legs, Chain::join(stages)))
     }
 }
 

@@ -4,7 +4,7 @@
 //! Each later use is one hash look-up, and a binary search for each point.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use foldhash::fast::FixedState;
 
@@ -24,7 +24,13 @@ pub struct Rules {
     /// What some rule names. All other groups, or variations, fare alike and share their grants.
     groups: Codes,
     variations: Codes,
-    grants: Mutex<HashMap<Key, Arc<Grant>, FixedState>>,
+    cache: Mutex<Cache>,
+}
+
+/// The grants of a link, locked for as long as one fragment is judged.
+pub struct Grants<'a> {
+    rules: &'a Rules,
+    cache: MutexGuard<'a, Cache>,
 }
 
 /// What the rules allow one function to do with one group and variation.
@@ -77,22 +83,29 @@ impl Rules {
         self.unconditional.has(function)
     }
 
-    pub fn grant(&self, function: u8, group: u8, variation: u8) -> Arc<Grant> {
-        let named = |codes: &Codes, code| codes.has(code).then_some(code);
-        let key = (function, named(&self.groups, group), named(&self.variations, variation));
-        let mut grants = self.grants.lock().unwrap_or_else(PoisonError::into_inner);
-        if grants.len() >= MAX_GRANTS {
-            grants.clear();
+    pub fn grants(&self) -> Grants<'_> {
+        Grants { rules: self, cache: self.cache.lock().unwrap_or_else(PoisonError::into_inner) }
+    }
+}
+
+impl Grants<'_> {
+    #[inline]
+    pub fn get(&mut self, function: u8, group: u8, variation: u8) -> &Grant {
+        let Rules { allow, groups, variations, .. } = self.rules;
+        let named = |codes: &Codes, code: u8| if codes.has(code) { code.into() } else { UNNAMED };
+        let key =
+            u32::from(function) << 20 | named(groups, group) << 10 | named(variations, variation);
+        if self.cache.len() >= MAX_GRANTS {
+            self.cache.clear();
         }
-        let merge = || {
+        self.cache.entry(key).or_insert_with(|| {
             let has = |list: &Option<Vec<u8>>, code| list.as_ref().is_none_or(|l| l.contains(code));
-            Arc::new(Grant::new(self.allow.iter().filter(|rule| {
+            Grant::new(allow.iter().filter(|rule| {
                 has(&rule.functions, &function)
                     && has(&rule.groups, &group)
                     && has(&rule.variations, &variation)
-            })))
-        };
-        grants.entry(key).or_insert_with(merge).clone()
+            }))
+        })
     }
 }
 
@@ -131,7 +144,11 @@ impl Grant {
     }
 }
 
-type Key = (u8, Option<u8>, Option<u8>);
+/// By function, group and variation, in one word.
+type Cache = HashMap<u32, Grant, FixedState>;
+
+/// Stands in the cache for all the groups, or variations, that no rule names.
+const UNNAMED: u32 = 256;
 
 struct Limit {
     indexes: (u32, u32),

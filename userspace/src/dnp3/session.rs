@@ -12,9 +12,12 @@ use super::wording::{self, Speaker};
 use super::{Fragment, Reason};
 use crate::policy::Transport;
 use crate::record::{Detail, Record};
-use crate::stage::{Chain, End, Flow, Shared, Stage, Turn};
+use crate::stage::{End, Flow, Shared, Stage, Turn};
 use crate::wire::dnp3::link::{self, Damage, Deframer, Frame, Header};
 use crate::wire::dnp3::transport;
+
+/// The fragments for which the outbox keeps room.
+const IDLE_OUTBOX: usize = 4;
 
 /// A turn on the outside of the session.
 type Bytes<'a> = Turn<'a, Vec<u8>>;
@@ -25,7 +28,9 @@ pub type Legs = [BTreeMap<(u16, u16), Leg>; 2];
 pub struct Session {
     flow: Flow,
     links: Arc<Links>,
-    stages: Chain<Fragment>,
+    stages: Box<dyn Stage<Fragment>>,
+    /// Room for what the stages send. It is empty between turns.
+    outbox: Vec<(End, Fragment)>,
     sides: [Side; 2],
     legs: Shared<Legs>,
     /// The connection is being reset, so what is left of its bytes is not read.
@@ -49,7 +54,7 @@ impl Session {
         flow: Flow,
         links: Arc<Links>,
         legs: Shared<Legs>,
-        stages: Chain<Fragment>,
+        stages: Box<dyn Stage<Fragment>>,
     ) -> Session {
         let sides = End::BOTH.map(|_| Side {
             deframer: Deframer::default(),
@@ -58,7 +63,7 @@ impl Session {
             denied: Assembler::new(Purpose::Count),
             sequence: 0,
         });
-        Session { flow, links, stages, sides, legs, is_over: false }
+        Session { flow, links, stages, outbox: Vec::new(), sides, legs, is_over: false }
     }
 
     fn frame(&mut self, from: End, frame: Frame<'_>, turn: &mut Bytes) {
@@ -117,16 +122,21 @@ impl Session {
     fn run(
         &mut self,
         turn: &mut Bytes,
-        call: impl FnOnce(&mut Chain<Fragment>, &mut Turn<Fragment>),
+        call: impl FnOnce(&mut dyn Stage<Fragment>, &mut Turn<Fragment>),
     ) {
-        let mut inner = Turn::new(turn.now, turn.record);
-        call(&mut self.stages, &mut inner);
-        let Turn { sent, reset, .. } = inner;
-        if !self.flow.passive {
-            sent.into_iter().for_each(|(to, fragment)| self.send(to, fragment, turn));
+        let sent = std::mem::take(&mut self.outbox);
+        let mut inner = Turn { sent, ..Turn::new(turn.now, turn.record) };
+        call(&mut *self.stages, &mut inner);
+        let Turn { mut sent, reset, .. } = inner;
+        if self.flow.passive {
+            sent.clear();
+        } else {
+            sent.drain(..).for_each(|(to, fragment)| self.send(to, fragment, turn));
             self.is_over |= reset && self.flow.transport == Transport::Tcp;
             turn.reset |= reset;
         }
+        sent.shrink_to(IDLE_OUTBOX);
+        self.outbox = sent;
     }
 
     fn send(&mut self, to: End, mut fragment: Fragment, turn: &mut Bytes) {
@@ -230,7 +240,9 @@ impl Stage<Vec<u8>> for Session {
     }
 
     fn poll(&mut self, turn: &mut Bytes) {
-        self.run(turn, |stages, inner| stages.poll(inner));
+        if self.stages.deadline() <= turn.now {
+            self.run(turn, |stages, inner| stages.poll(inner));
+        }
         for to in End::BOTH {
             for (&link, leg) in &mut self.legs.lock()[to as usize] {
                 self.perform(to, link, leg.poll(turn.now), turn);

@@ -50,12 +50,8 @@ impl Services {
         let master_side = near_master.into_iter().chain(self.limiter.stage(setup, flow)).collect();
         let outstation_side = Vec::from_iter(near_outstation);
         let session = self.firewall.open(setup, flow, master_side, outstation_side);
-        match End::BOTH.map(|end| self.tunnels.stage(setup, flow, end)) {
-            [None, None] => session,
-            [near_master, near_outstation] => {
-                let stages = near_master.into_iter().chain([session]).chain(near_outstation);
-                Box::new(Chain::new(stages.collect()))
-            }
-        }
+        let [near_master, near_outstation] =
+            End::BOTH.map(|end| self.tunnels.stage(setup, flow, end));
+        Chain::join(near_master.into_iter().chain([session]).chain(near_outstation).collect())
     }
 }

@@ -82,7 +82,7 @@ impl Limiter {
         if let Some(buffer) = self.buffers.get(&flow.server.ip()) {
             stages.push(Box::new(Watch::new(buffer.clone())));
         }
-        if stages.len() > 1 { Some(Box::new(Chain::new(stages))) } else { stages.pop() }
+        (!stages.is_empty()).then(|| Chain::join(stages))
     }
 
     pub fn status(&self, now: Nanos) -> Vec<SourceStatus> {

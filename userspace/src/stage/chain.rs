@@ -14,13 +14,17 @@ pub struct Chain<M> {
     moving: VecDeque<(usize, End, M)>,
 }
 
-impl<M> Chain<M> {
-    /// There must be at least one stage.
-    pub fn new(stages: Vec<Box<dyn Stage<M>>>) -> Chain<M> {
-        assert!(!stages.is_empty());
-        Chain { stages, moving: VecDeque::new() }
+impl<M: Send + 'static> Chain<M> {
+    /// The stages as one. There must be at least one, and a lone one needs no chain.
+    pub fn join(mut stages: Vec<Box<dyn Stage<M>>>) -> Box<dyn Stage<M>> {
+        match stages.len() {
+            0 | 1 => stages.pop().expect("there is a stage"),
+            _ => Box::new(Chain { stages, moving: VecDeque::new() }),
+        }
     }
+}
 
+impl<M> Chain<M> {
     fn nearest(&self, end: End) -> usize {
         if end == End::Client { 0 } else { self.stages.len() - 1 }
     }
@@ -105,7 +109,7 @@ mod tests {
     #[test]
     fn messages_and_answers_pass_every_stage_on_their_way() {
         let mut chain =
-            Chain::new(vec![Box::new(Letter('a')), Box::new(Letter('b')), Box::new(Letter('c'))]);
+            Chain::join(vec![Box::new(Letter('a')), Box::new(Letter('b')), Box::new(Letter('c'))]);
         let mut record = Record::default();
         let mut turn = Turn::new(0, &mut record);
         chain.receive(End::Client, "-".into(), &mut turn);

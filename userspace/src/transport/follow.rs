@@ -52,6 +52,7 @@ impl Follower {
     }
 
     /// True if this segment opens another connection between the same ports.
+    #[inline]
     pub fn is_replaced_by(&self, from: End, segment: &Unit<'_>) -> bool {
         let stream = &self.streams[from as usize];
         let is_repeat = stream.origin == Some(segment.sequence.wrapping_add(1));
@@ -66,10 +67,12 @@ impl Follower {
     }
 
     /// The memory that waits behind holes.
+    #[inline]
     pub fn waiting(&self) -> usize {
         self.streams.iter().map(|stream| stream.waiting).sum()
     }
 
+    #[inline]
     pub fn has_ended(&self) -> bool {
         self.streams.iter().all(|stream| stream.has_ended)
     }

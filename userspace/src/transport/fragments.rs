@@ -66,6 +66,7 @@ impl Fragments {
         }
     }
 
+    #[inline]
     pub fn deadline(&self) -> Nanos {
         if self.lost.is_empty() { self.partial.deadline() } else { 0 }
     }

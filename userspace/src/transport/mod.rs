@@ -64,6 +64,7 @@ pub fn causes() -> Vec<Cause> {
 }
 
 /// Runs the timers that are due, and says when the next is.
+#[inline]
 fn run_timers(stages: &mut Stages, turn: &mut Turn<'_, Vec<u8>>) -> Nanos {
     /// One stage's turn can make another's due, but none may spin.
     const MAX_ROUNDS: usize = 4;

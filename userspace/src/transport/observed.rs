@@ -104,10 +104,12 @@ impl Tap {
     }
 
     /// True if this segment opens another connection between the same ports.
+    #[inline]
     pub fn is_replaced_by(&self, from: End, unit: &Unit<'_>) -> bool {
         self.follower.as_ref().is_some_and(|follower| follower.is_replaced_by(from, unit))
     }
 
+    #[inline]
     pub fn expiry(&self) -> Nanos {
         let has_ended = self.follower.as_ref().is_some_and(Follower::has_ended);
         self.heard.saturating_add(if has_ended { AFTER_CLOSE } else { IDLE })

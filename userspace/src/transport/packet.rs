@@ -65,6 +65,7 @@ pub struct Unit<'a> {
 }
 
 impl<'a> Packet<'a> {
+    #[inline]
     pub fn read(bytes: &'a [u8], frame: &Frame) -> Result<Packet<'a>, Flaw> {
         let (ethernet, ip) = bytes.split_at_checked(frame.payload).ok_or(Flaw::IpMalformed)?;
         let mut packet = Packet {
@@ -87,11 +88,13 @@ impl<'a> Packet<'a> {
         read.map(|()| packet).ok_or(Flaw::IpMalformed)
     }
 
+    #[inline]
     pub fn is_tcp(&self) -> bool {
         self.protocol == protocol::TCP
     }
 
     /// The packet must not be a fragment.
+    #[inline]
     pub fn unit(&self) -> Result<Unit<'a>, Flaw> {
         match self.protocol {
             protocol::TCP => {
@@ -149,6 +152,7 @@ impl<'a> Packet<'a> {
         Packet { frame: None, fragment: None, body, ..*self }
     }
 
+    #[inline]
     fn read_v4(&mut self, bytes: &'a [u8]) -> Option<()> {
         let ip = Ipv4Packet::new_checked(bytes).ok()?;
         (self.ipv4_header, self.body) = (&bytes[..ip.header_len().into()], ip.payload());

@@ -6,6 +6,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 
 use baywall_common::{Nanos, Port};
@@ -15,7 +16,7 @@ use super::{Packet, Unit};
 use crate::policy::Transport;
 use crate::stage::{Flow, NEVER};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
     /// The client's, then the server's.
     pub hosts: Hosts,
@@ -56,6 +57,7 @@ struct Shares {
 
 impl Key {
     /// With the packet's sender as the client. `port` is where it came in.
+    #[inline]
     pub fn of(packet: &Packet<'_>, unit: &Unit<'_>, port: Option<Port>) -> Key {
         Key {
             hosts: [packet.source, packet.destination],
@@ -76,10 +78,28 @@ impl Key {
     }
 
     /// With the roles exchanged.
+    #[inline]
     pub fn reversed(mut self) -> Key {
         self.hosts.reverse();
         self.ports.reverse();
         Key { client_port: self.client_port.map(Port::other), ..self }
+    }
+}
+
+/// In whole words: a derived hash would feed each address and port in apart, for every packet.
+impl Hash for Key {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let ports = u128::from(self.ports[0]) << 16 | u128::from(self.ports[1]);
+        let [client, server] = self.hosts.map(|host| match host {
+            IpAddr::V4(v4) => v4.to_bits().into(),
+            IpAddr::V6(v6) => v6.to_bits(),
+        });
+        if self.hosts[0].is_ipv4() {
+            state.write_u128(client << 64 | server << 32 | ports);
+        } else {
+            [client, server, ports].into_iter().for_each(|word| state.write_u128(word));
+        }
     }
 }
 
@@ -98,6 +118,7 @@ impl<T> Table<T> {
         }
     }
 
+    #[inline]
     pub fn get_mut(&mut self, key: &Key) -> Option<&mut T> {
         self.slots.get_mut(key).map(|slot| &mut slot.value)
     }
@@ -146,6 +167,22 @@ impl<T> Table<T> {
             *self.settled.entry(key.hosts).or_default() += 1;
             self.slots.entry(*key).and_modify(|slot| slot.ticket = None);
         }
+    }
+
+    /// Lets `step` work on a conversation, then does [`Table::update`] with what it returns.
+    #[inline]
+    pub fn advance<E>(
+        &mut self,
+        key: &Key,
+        step: impl FnOnce(&mut T) -> Result<(Nanos, bool), E>,
+    ) -> Result<(), E> {
+        let Some(slot) = self.slots.get_mut(key) else { return Ok(()) };
+        let (due, is_proven) = step(&mut slot.value)?;
+        // Most packets change neither, and so need no second look-up.
+        if due < slot.due || is_proven && slot.ticket.is_some() {
+            self.update(key, due, is_proven);
+        }
+        Ok(())
     }
 
     pub fn deadline(&self) -> Nanos {

@@ -257,21 +257,13 @@ impl Flows {
     /// Lets a conversation do what is due, then sets its timer or ends it.
     fn advance(&mut self, key: &Key, first: End, outlet: &mut Outlet<'_>) {
         let (now, table) = (self.now, &mut self.tables[usize::from(key.is_tcp)]);
-        let Some(entry) = table.get_mut(key) else { return };
-        let wire = &mut outlet.wire(key, entry.terms.protect, &mut self.buffers, now);
-        let (next, is_proven) = match &mut entry.conversation {
-            Conversation::Spliced(splice) => (splice.advance(first, wire), splice.is_open()),
-            Conversation::Relayed(relay) => {
-                (relay.advance(wire).ok_or(Ending::Closed), relay.is_answered())
-            }
-            Conversation::Observed(observed) => {
-                let next = observed.advance(now, wire.record).ok_or(Ending::Closed);
-                (next, observed.audience.is_some())
-            }
-        };
-        match next {
-            Ok(due) => table.update(key, if due > now { due } else { now + PAUSE }, is_proven),
-            Err(ending) => self.end(key, ending, outlet),
+        let outcome = table.advance(key, |entry| {
+            let wire = &mut outlet.wire(key, entry.terms.protect, &mut self.buffers, now);
+            let (due, is_proven) = entry.conversation.advance(first, wire)?;
+            Ok((if due > now { due } else { now + PAUSE }, is_proven))
+        });
+        if let Err(ending) = outcome {
+            self.end(key, ending, outlet);
         }
     }
 
@@ -302,6 +294,22 @@ impl Flows {
             let cause = Cause::from(Reason::Incomplete);
             record.deny(cause, self.now, || Detail::new(cause.meaning).source(sender));
         }
+    }
+}
+
+impl Conversation {
+    /// Does what is due. Says when to call again, and whether it has proved itself.
+    fn advance(&mut self, first: End, wire: &mut Wire<'_>) -> Result<(Nanos, bool), Ending> {
+        Ok(match self {
+            Conversation::Spliced(splice) => (splice.advance(first, wire)?, splice.is_open()),
+            Conversation::Relayed(relay) => {
+                (relay.advance(wire).ok_or(Ending::Closed)?, relay.is_answered())
+            }
+            Conversation::Observed(observed) => {
+                let due = observed.advance(wire.now, wire.record).ok_or(Ending::Closed)?;
+                (due, observed.audience.is_some())
+            }
+        })
     }
 }
 

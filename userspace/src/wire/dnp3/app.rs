@@ -107,6 +107,7 @@ pub const fn is_answered(function: u8) -> bool {
 
 impl<'a> Apdu<'a> {
     /// Reads the header only.
+    #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Apdu<'a>, Malformed> {
         match *bytes {
             [control, function, ref objects @ ..] if !is_response(function) => {
@@ -129,6 +130,7 @@ impl<'a> Apdu<'a> {
     }
 
     /// Each object header with its points. Nothing follows an error.
+    #[inline]
     pub fn headers(&self) -> Headers<'a> {
         Headers::new(self.function, self.objects)
     }

@@ -69,10 +69,17 @@ pub struct Deframer {
     is_lost: bool,
 }
 
+#[inline]
 pub fn crc(bytes: &[u8]) -> [u8; CRC_LEN] {
-    // These tables take a whole block in one step.
+    // These tables take a whole block in one step. The sum begins at 0, so zeros in front of a
+    // shorter block do not change it.
     static DNP: Crc<u16, Table<BLOCK>> = Crc::<u16, Table<BLOCK>>::new(&CRC_16_DNP);
-    DNP.checksum(bytes).to_le_bytes()
+    let Some(zeros @ 1..) = BLOCK.checked_sub(bytes.len()) else {
+        return DNP.checksum(bytes).to_le_bytes();
+    };
+    let mut block = [0; BLOCK];
+    block[zeros..].copy_from_slice(bytes);
+    DNP.checksum(&block).to_le_bytes()
 }
 
 pub const fn is_broadcast(address: u16) -> bool {
@@ -150,6 +157,7 @@ impl<'a> Frame<'a> {
         })
     }
 
+    #[inline]
     pub fn has_data(&self) -> bool {
         self.bytes.len() > HEADER_LEN
     }
@@ -160,14 +168,15 @@ impl<'a> Frame<'a> {
     }
 
     /// As [`Frame::data`], in the caller's buffer.
+    #[inline]
     pub fn read_data<'b>(&self, buffer: &'b mut [u8; MAX_DATA]) -> &'b [u8] {
-        let mut len = 0;
-        for block in self.bytes[HEADER_LEN..].chunks(BLOCK + CRC_LEN) {
-            let data = &block[..block.len() - CRC_LEN];
-            buffer[len..][..data.len()].copy_from_slice(data);
-            len += data.len();
+        let (whole, rest) = self.bytes[HEADER_LEN..].as_chunks::<{ BLOCK + CRC_LEN }>();
+        for (data, block) in buffer.as_chunks_mut::<BLOCK>().0.iter_mut().zip(whole) {
+            data.copy_from_slice(&block[..BLOCK]);
         }
-        &buffer[..len]
+        let (start, rest) = (whole.len() * BLOCK, &rest[..rest.len().saturating_sub(CRC_LEN)]);
+        buffer[start..][..rest.len()].copy_from_slice(rest);
+        &buffer[..start + rest.len()]
     }
 }
 
@@ -178,6 +187,7 @@ impl Deframer {
     }
 
     /// As [`Deframer::push`], with no copy if the bytes begin a frame.
+    #[inline]
     pub fn append(&mut self, bytes: Vec<u8>) {
         if self.buffer.is_empty() {
             self.buffer = bytes;
@@ -190,6 +200,10 @@ impl Deframer {
     pub fn pop(&mut self) -> Option<Result<Frame<'_>, Damage>> {
         loop {
             let start = self.at;
+            if start == self.buffer.len() {
+                (self.buffer, self.at) = (Vec::new(), 0);
+                return None;
+            }
             match Frame::parse(&self.buffer[start..]).map(|f| f.map(|f| (f.header, f.bytes.len())))
             {
                 Ok(Some((header, len))) => {
@@ -227,6 +241,7 @@ const CRC_LEN: usize = 2;
 const COUNTED: usize = 5;
 
 /// The header, and the length of its frame on the wire.
+#[inline]
 fn read_header(head: &[u8; HEADER_LEN]) -> Option<(Header, usize)> {
     let [_, _, length, control, to_low, to_high, from_low, from_high, ..] = *head;
     let destination = u16::from_le_bytes([to_low, to_high]);
@@ -235,6 +250,7 @@ fn read_header(head: &[u8; HEADER_LEN]) -> Option<(Header, usize)> {
     Some((Header { control, destination, source }, len))
 }
 
+#[inline]
 fn is_sound(block: &[u8]) -> bool {
     block.split_last_chunk().is_some_and(|(data, sum)| crc(data) == *sum)
 }

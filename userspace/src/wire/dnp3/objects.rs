@@ -54,6 +54,7 @@ pub struct Points<'a> {
 }
 
 /// Some requests only name points. What authenticates or schedules them still has a value.
+#[inline]
 pub fn has_values(function: u8, group: u8, variation: u8) -> bool {
     match function {
         _ if group == library::AUTHENTICATION => true,
@@ -107,6 +108,7 @@ impl<'a> Iterator for Headers<'a> {
 
 impl<'a> Objects<'a> {
     /// The points that take up bytes. A header that only names a range, as a READ's does, has none.
+    #[inline]
     pub fn points(&self) -> Points<'a> {
         let is_bare = self.size == Size::Nothing && self.prefix == Prefix::None;
         let count = if is_bare { 0 } else { self.range.count() };

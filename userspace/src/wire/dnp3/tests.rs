@@ -1,7 +1,7 @@
 //! Tests of reading and writing frames, segments and objects.
 
 use super::app::{Apdu, Fault, Malformed};
-use super::link::{Damage, Deframer, Frame, Header};
+use super::link::{self, Damage, Deframer, Frame, Header};
 use super::objects::{Objects, Range};
 use super::transport::{self, MAX_FRAGMENT, MAX_SEGMENTS, Reassembler, Step};
 
@@ -45,6 +45,14 @@ fn a_known_frame_is_read_and_written() {
     let mut out = Vec::new();
     header.write(&[], &mut out);
     assert_eq!(out, wire);
+}
+
+#[test]
+fn the_crc_of_any_length_is_that_of_the_plain_algorithm() {
+    let (plain, bytes) = (crc::Crc::<u16>::new(&crc::CRC_16_DNP), Vec::from_iter(1..=40));
+    for len in 0..=bytes.len() {
+        assert_eq!(link::crc(&bytes[..len]), plain.checksum(&bytes[..len]).to_le_bytes(), "{len}");
+    }
 }
 
 #[test]

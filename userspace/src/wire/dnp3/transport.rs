@@ -33,6 +33,7 @@ pub enum Step {
 }
 
 /// Whether this segment begins a fragment, and so ends any unfinished one.
+#[inline]
 pub fn is_first(segment: &[u8]) -> bool {
     segment.first().is_some_and(|header| header & FIR != 0)
 }
@@ -60,6 +61,7 @@ pub fn frames(header: Header, fragment: &[u8], sequence: &mut u8) -> Vec<u8> {
 
 impl Reassembler {
     /// Takes the user data of one frame.
+    #[inline]
     pub fn push(&mut self, segment: &[u8]) -> Step {
         let Some((&header, payload)) = segment.split_first() else { return Step::OutOfSequence };
         if self.is_repeat(segment) {
@@ -89,6 +91,7 @@ impl Reassembler {
         self.segments > 0
     }
 
+    #[inline]
     pub fn is_repeat(&self, segment: &[u8]) -> bool {
         let (header, start) = self.latest;
         self.is_open() && segment.split_first() == Some((&header, &self.bytes[start..]))
