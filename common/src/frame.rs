@@ -1,7 +1,7 @@
 //! Classification: what a frame is, and the fields that rules look at.
 
 pub use crate::ip::{Fragment, Ip, protocol};
-use crate::{Class, MAX_NAME, Reason};
+use crate::{Class, GOLDEN, MAX_NAME, Reason};
 
 pub mod ethertype {
     /// Stands for every 802.3 frame, which has a length where the EtherType would be.
@@ -22,15 +22,13 @@ pub mod ethertype {
     pub const OLD_SERVICE_VLAN: u16 = 0x9100;
 }
 
-/// Room for the longest gocbRef or svID, in whole words.
-pub type NameBuffer = [u64; MAX_NAME.div_ceil(8)];
-
 /// A frame's bytes. The kernel and userspace reach them in different ways.
 pub trait Bytes {
     fn size(&self) -> usize;
     fn get<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
-    /// Copies `length` bytes, 1 to [`MAX_NAME`], to the front of `name`.
-    fn copy_name(&self, offset: usize, length: usize, name: &mut NameBuffer) -> Option<()>;
+    /// Folds `length` bytes, 1 to [`MAX_NAME`], with [`mix`]: as little-endian words, the last
+    /// first, starting from 0. Zeros behind them would make no difference.
+    fn fold_name(&self, offset: usize, length: usize) -> Option<u64>;
 
     #[inline(always)]
     fn be16(&self, offset: usize) -> Option<u16> {
@@ -39,7 +37,7 @@ pub trait Bytes {
 }
 
 /// The result of [`classify`]. Fields that the class does not have are zero.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame {
     /// MAC addresses are held as [`address`] gives them.
     pub destination: u64,
@@ -60,9 +58,9 @@ pub struct Frame {
 }
 
 /// The header of GOOSE and SV: APPID, length and two reserved words.
-const STREAM_HEADER: usize = 8;
-const GOOSE_PDU: u8 = 0x61;
-const SV_PDU: u8 = 0x60;
+pub(crate) const STREAM_HEADER: usize = 8;
+pub(crate) const GOOSE_PDU: u8 = 0x61;
+pub(crate) const SV_PDU: u8 = 0x60;
 const ARP_PACKET: usize = 28;
 const PTP_HEADER: usize = 34;
 
@@ -74,18 +72,7 @@ pub const fn address([a, b, c, d, e, f]: [u8; 6]) -> u64 {
 
 #[inline(always)]
 pub fn classify(bytes: &impl Bytes) -> Frame {
-    let mut frame = Frame {
-        destination: 0,
-        source: 0,
-        sender: 0,
-        ip: Ip::NONE,
-        payload: 0,
-        ethertype: 0,
-        vlan: 0,
-        appid: 0,
-        class: Class::Other,
-        flaw: None,
-    };
+    let mut frame = Frame::BLANK;
     frame.flaw = match frame.read_ethernet(bytes) {
         Ok(()) => frame.read_payload(bytes).err(),
         Err(flaw) => Some(flaw),
@@ -100,14 +87,28 @@ pub fn digest(bytes: &impl Bytes, offset: usize, length: usize) -> Option<u64> {
     if length == 0 || length > MAX_NAME {
         return None;
     }
-    let mut name: NameBuffer = Default::default();
-    bytes.copy_name(offset, length, &mut name)?;
-    let mix =
-        |sum: u64, word: &u64| (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
-    Some(name.iter().fold(length as u64, mix) | 1)
+    Some(mix(bytes.fold_name(offset, length)?, length as u64) | 1)
+}
+
+#[inline(always)]
+pub const fn mix(sum: u64, word: u64) -> u64 {
+    (sum ^ word).wrapping_mul(GOLDEN).rotate_left(29)
 }
 
 impl Frame {
+    pub(crate) const BLANK: Frame = Frame {
+        destination: 0,
+        source: 0,
+        sender: 0,
+        ip: Ip::NONE,
+        payload: 0,
+        ethertype: 0,
+        vlan: 0,
+        appid: 0,
+        class: Class::Other,
+        flaw: None,
+    };
+
     pub const fn is_ip(&self) -> bool {
         matches!(self.ethertype, ethertype::IPV4 | ethertype::IPV6)
     }
@@ -254,6 +255,7 @@ impl Element {
 
 #[cfg(not(target_arch = "bpf"))]
 impl Bytes for &[u8] {
+    #[inline]
     fn size(&self) -> usize {
         self.len()
     }
@@ -263,13 +265,11 @@ impl Bytes for &[u8] {
         self.split_at_checked(offset)?.1.first_chunk().copied()
     }
 
-    fn copy_name(&self, offset: usize, length: usize, name: &mut NameBuffer) -> Option<()> {
-        let text = self.split_at_checked(offset)?.1.split_at_checked(length)?.0;
-        for (word, chunk) in name.iter_mut().zip(text.chunks(8)) {
-            let mut padded = [0; 8];
-            padded[..chunk.len()].copy_from_slice(chunk);
-            *word = u64::from_ne_bytes(padded);
-        }
-        Some(())
+    #[inline]
+    fn fold_name(&self, offset: usize, length: usize) -> Option<u64> {
+        let (words, tail) =
+            self.split_at_checked(offset)?.1.split_at_checked(length)?.0.as_chunks();
+        let last = tail.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte));
+        Some(words.iter().rfold(mix(0, last), |sum, word| mix(sum, u64::from_le_bytes(*word))))
     }
 }

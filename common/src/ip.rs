@@ -1,26 +1,28 @@
 //! The IPv4, IPv6, TCP and UDP fields that rules look at.
 
+use self::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING};
 use crate::Reason;
 use crate::frame::Bytes;
 
+/// IANA's protocol numbers, IPv6's extension headers among them.
 pub mod protocol {
+    pub const HOP_BY_HOP: u8 = 0;
     pub const TCP: u8 = 6;
     pub const UDP: u8 = 17;
+    pub const ROUTING: u8 = 43;
+    pub const FRAGMENT: u8 = 44;
+    pub const AUTHENTICATION: u8 = 51;
     pub const ICMPV6: u8 = 58;
+    pub const DESTINATION_OPTIONS: u8 = 60;
 }
 
-const HOP_BY_HOP: u8 = 0;
-const ROUTING: u8 = 43;
-const FRAGMENT: u8 = 44;
-const AUTHENTICATION: u8 = 51;
-const DESTINATION_OPTIONS: u8 = 60;
 /// A longer chain of extension headers is malformed, so that none can hide the ports.
 const MAX_EXTENSIONS: usize = 4;
 
 const SYN: u8 = 0x02;
 const ACK: u8 = 0x10;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ip {
     /// As [`Ip::words`] gives them. IPv4 addresses are mapped into IPv6.
     pub source: [u64; 2],

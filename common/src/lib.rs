@@ -8,6 +8,7 @@ pub mod counters;
 pub mod decide;
 pub mod frame;
 mod ip;
+pub mod links;
 pub mod rate;
 mod reason;
 pub mod tables;
@@ -33,3 +34,6 @@ pub const MAX_ETHERTYPES: u32 = 256;
 pub const MAX_PEERS: u32 = 63;
 /// The longest gocbRef or svID (VisibleString129 in IEC 61850-8-1 and -9-2).
 pub const MAX_NAME: usize = 129;
+
+/// 2^64 divided by the golden ratio: multiplying by it spreads neighbouring numbers far apart.
+const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;

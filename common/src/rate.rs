@@ -32,9 +32,15 @@ pub struct Rate {
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct StreamBuckets<W> {
-    sources: [W; 3],
-    own: [W; 3],
+    own: [Claim<W>; 3],
     shared: W,
+}
+
+#[derive(Debug, Default)]
+#[repr(C)]
+struct Claim<W> {
+    holder: W,
+    bucket: W,
 }
 
 impl Rate {
@@ -73,15 +79,15 @@ impl<W: Word> StreamBuckets<W> {
     }
 
     #[inline(always)]
-    fn bucket_of(&self, source: u64, now: Nanos) -> &W {
+    pub fn bucket_of(&self, source: u64, now: Nanos) -> &W {
         // The top bit tells a claimed place from a free one, whatever the address.
         let claim = source | 1 << 63;
-        for (holder, bucket) in self.sources.iter().zip(&self.own) {
+        for Claim { holder, bucket } in &self.own {
             if holder.load() == claim {
                 return bucket;
             }
         }
-        for (holder, bucket) in self.sources.iter().zip(&self.own) {
+        for Claim { holder, bucket } in &self.own {
             let old = holder.load();
             let is_free = old == 0 || bucket.load() + IDLE < now;
             if is_free && (holder.replace(old, claim) || holder.load() == claim) {

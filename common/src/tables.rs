@@ -3,6 +3,7 @@
 //! The maps have room for two generations of rules. A reload fills the idle one, then flips a
 //! single word, so every frame is judged by one whole policy.
 
+use crate::links::{Layout, Link, LinkKey};
 use crate::rate::Rate;
 use crate::{Class, MAX_ETHERTYPES, MAX_PEERS, MAX_SIBLINGS, MAX_STREAMS, Nanos, Port};
 
@@ -13,12 +14,24 @@ pub const MAX_SOURCES: u32 = 16384;
 /// The most receive queues on a port.
 pub const MAX_QUEUES: u32 = 64;
 
+/// Where a rule's buckets on one port are, among those of both generations. Each port's lie
+/// together, since most streams come from one side.
+#[inline(always)]
+pub const fn bucket_place(generation: u32, port: Port, slot: u32) -> u32 {
+    (generation * 2 + port as u32) * MAX_RULES + slot
+}
+
 /// Read access to one generation.
 pub trait Tables {
     fn settings(&self) -> &Settings;
-    fn siblings(&self, key: LinkKey) -> Option<Siblings>;
+    fn link(&self, place: u32) -> Option<&Link>;
     fn rule(&self, slot: u32) -> Option<&Rule>;
     fn flow(&self, key: FlowKey) -> Option<&Rule>;
+
+    #[inline(always)]
+    fn siblings(&self, key: LinkKey) -> Option<Siblings> {
+        self.settings().layout.find(key, |place| self.link(place))
+    }
 
     /// [`Siblings::search`], which the kernel program calls through a function of its own.
     #[inline(always)]
@@ -27,9 +40,22 @@ pub trait Tables {
     }
 }
 
+/// What the program must know before it can find the rest.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Control {
+    /// The generation in force: 0 or 1.
+    pub generation: u32,
+    /// The interface index of the outside port.
+    pub outside: u32,
+    /// The kernel's ID of the map of ports.
+    pub ports_id: u32,
+}
+
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Settings {
+    pub layout: Layout,
     pub budget: Nanos,
     /// Where peers send key agreement, or 0 if the policy has no peer.
     pub own_address: u64,
@@ -46,8 +72,14 @@ impl Settings {
     pub const ALLOW_PTP: u64 = 1 << 3;
     pub const ALLOW_OTHER: u64 = 1 << 4;
 
-    pub const fn new(budget: Nanos, own_address: u64, source_rate: Rate, flags: u64) -> Settings {
-        Settings { budget, own_address, source_rate, flags, services: [0; _] }
+    pub const fn new(
+        layout: Layout,
+        budget: Nanos,
+        own_address: u64,
+        source_rate: Rate,
+        flags: u64,
+    ) -> Settings {
+        Settings { layout, budget, own_address, source_rate, flags, services: [0; _] }
     }
 
     #[inline(always)]
@@ -75,41 +107,8 @@ impl Settings {
     }
 }
 
-/// Finds the rules for a stream, an EtherType or a peer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[repr(C)]
-pub struct LinkKey {
-    pub address: u64,
-    pub ethertype: u16,
-    pub appid: u16,
-    pub generation: u32,
-}
-
-impl LinkKey {
-    #[inline(always)]
-    pub const fn new(address: u64, ethertype: u16, appid: u16) -> LinkKey {
-        LinkKey { address, ethertype, appid, generation: 0 }
-    }
-
-    #[inline(always)]
-    pub const fn peer(address: u64) -> LinkKey {
-        LinkKey::new(address, Self::NO_ETHERTYPE, 0)
-    }
-
-    /// Present if a protected stream has this destination. It lets a sealed frame, whose
-    /// contents are hidden, take the lane of that stream.
-    #[inline(always)]
-    pub const fn sealed_to(destination: u64) -> LinkKey {
-        LinkKey::new(destination, Self::NO_ETHERTYPE, 1)
-    }
-
-    /// No frame classifies as this EtherType, so these keys meet no others.
-    const NO_ETHERTYPE: u16 = 1;
-}
-
 /// The rules under one [`LinkKey`]: adjacent slots, the most specific first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(C)]
 pub struct Siblings {
     pub first: u32,
     pub count: u32,

@@ -4,6 +4,7 @@
 #![no_main]
 #![feature(asm_experimental_arch)]
 
+mod clock;
 mod losses;
 mod maps;
 mod packet;
@@ -12,25 +13,22 @@ mod verdict;
 mod word;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;
+use aya_ebpf::bindings::xdp_action::XDP_ABORTED;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use baywall_common::Port;
 
 /// One program serves both ports, so that the kernel verifies it once.
 #[xdp]
 pub fn baywall_filter(context: XdpContext) -> u32 {
-    let is_outside =
-        maps::OUTSIDE.get(0).is_some_and(|&index| index as usize == context.ingress_ifindex());
-    path::run(&context, if is_outside { Port::Outside } else { Port::Inside })
+    path::run(&context).unwrap_or(XDP_ABORTED)
 }
 
 /// Keeps the host's own stack silent. Redirects, AF_XDP and the key agreement's packet socket all
 /// go to the driver directly, so whatever reaches TC egress is the host's.
 #[classifier]
 pub fn baywall_silence(_: TcContext) -> i32 {
-    if let Some(count) = maps::SILENCED.get_ptr_mut(0) {
-        // SAFETY: the value is this CPU's own, and the program is not preempted by itself.
-        unsafe { *count += 1 };
+    if let Some(counters) = maps::counters() {
+        counters.silenced += 1;
     }
     TC_ACT_SHOT
 }

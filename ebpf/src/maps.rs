@@ -3,25 +3,25 @@
 use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, DevMap, HashMap, LruHashMap, PerCpuArray, RingBuf, XskMap};
-use baywall_common::counters::{ClassCounters, ReasonCounter};
+use baywall_common::counters::Counters;
 use baywall_common::decide::Buckets;
+use baywall_common::links::{Link, MAX_LINKS};
 use baywall_common::rate::{Rate, StreamBuckets};
 use baywall_common::tables::{
-    FlowKey, Lane, LinkKey, MAX_RULES, MAX_SOURCES, Rule, Settings, Siblings, SourceKey, Tables,
-    Throttle,
+    Control, FlowKey, Lane, MAX_RULES, MAX_SOURCES, Rule, Settings, Siblings, SourceKey, Tables,
+    Throttle, bucket_place,
 };
-use baywall_common::{Class, MAX_FLOWS, MAX_STREAMS, Nanos, Port, Reason, Reasons};
+use baywall_common::{MAX_FLOWS, Nanos, Port};
 
+use crate::clock;
 use crate::word::MapWord;
 
-/// The generation in force: 0 or 1.
 #[map]
-static GENERATION: Array<u32> = Array::with_max_entries(1, 0);
+static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
 #[map]
 static SETTINGS: Array<Settings> = Array::with_max_entries(2, 0);
 #[map]
-static LINKS: HashMap<LinkKey, Siblings> =
-    HashMap::with_max_entries(2 * (MAX_RULES + MAX_STREAMS), 0);
+static LINKS: Array<Link> = Array::with_max_entries(2 * MAX_LINKS, 0);
 #[map]
 static RULES: Array<Rule> = Array::with_max_entries(2 * MAX_RULES, 0);
 /// A flow has one entry and two for its fragments. With its broadcasts, a rule has three flows.
@@ -40,22 +40,13 @@ static SOURCE_BUCKETS: LruHashMap<SourceKey, MapWord> =
 static THROTTLES: HashMap<[u64; 2], Throttle<MapWord>> =
     HashMap::with_max_entries(MAX_FLOWS, BPF_F_NO_PREALLOC);
 
-/// The interface index of the outside port.
-#[map]
-pub static OUTSIDE: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 pub static PORTS: DevMap = DevMap::with_max_entries(2, 0);
 #[map]
 pub static SOCKETS: XskMap = XskMap::with_max_entries(Lane::SLOTS, 0);
 
 #[map]
-pub static CLASSES: PerCpuArray<ClassCounters> =
-    PerCpuArray::with_max_entries(Class::COUNT as u32, 0);
-#[map]
-pub static REASONS: PerCpuArray<ReasonCounter> =
-    PerCpuArray::with_max_entries(Reason::ALL.len() as u32, 0);
-#[map]
-pub static SILENCED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 pub static SAMPLES: RingBuf = RingBuf::with_byte_size(512 * 1024, 0);
 
@@ -68,16 +59,24 @@ pub struct Generation {
 /// The rate limits at one moment.
 pub struct Limits {
     pub generation: u32,
+    /// For a stream it may be the coarse clock, which is behind by a few milliseconds.
     pub now: Nanos,
 }
 
-impl Generation {
-    #[inline(always)]
-    pub fn current() -> Option<Generation> {
-        // SAFETY: the pointer is to a map value, which userspace may change at any time.
-        Generation::numbered(unsafe { GENERATION.get_ptr(0)?.read_volatile() })
-    }
+#[inline(always)]
+pub fn control() -> Option<Control> {
+    // SAFETY: the pointer is to a map value, which userspace may change at any time.
+    CONTROL.get_ptr(0).map(|control| unsafe { control.read_volatile() })
+}
 
+/// The caller must not hold them across a call that takes them too.
+#[inline(always)]
+pub fn counters() -> Option<&'static mut Counters> {
+    // SAFETY: the value is this CPU's own, and every program here runs with bottom halves off.
+    COUNTERS.get_ptr_mut(0).map(|counters| unsafe { &mut *counters })
+}
+
+impl Generation {
     #[inline(always)]
     pub fn numbered(number: u32) -> Option<Generation> {
         Some(Generation { number, settings: SETTINGS.get(number)? })
@@ -91,9 +90,8 @@ impl Tables for Generation {
     }
 
     #[inline(always)]
-    fn siblings(&self, key: LinkKey) -> Option<Siblings> {
-        // SAFETY: userspace changes only the entries of the idle generation.
-        unsafe { LINKS.get(LinkKey { generation: self.number, ..key }) }.copied()
+    fn link(&self, place: u32) -> Option<&Link> {
+        LINKS.get(self.number * MAX_LINKS + place)
     }
 
     #[inline(always)]
@@ -135,8 +133,11 @@ extern "C" fn baywall_search(
 impl Buckets for Limits {
     #[inline(always)]
     fn admit_stream(&mut self, slot: u32, port: Port, source: u64, rate: Rate) -> bool {
-        let index = (self.generation * MAX_RULES + slot) * 2 + port as u32;
-        STREAM_BUCKETS.get(index).is_none_or(|buckets| buckets.admit(rate, source, self.now))
+        STREAM_BUCKETS.get(bucket_place(self.generation, port, slot)).is_none_or(|buckets| {
+            let bucket = buckets.bucket_of(source, self.now);
+            // Only the exact time may refuse a frame.
+            rate.admit(bucket, self.now) || rate.admit(bucket, clock::exact())
+        })
     }
 
     #[inline(always)]

@@ -29,3 +29,4 @@ mod soak;
 mod splice;
 mod status;
 mod supervision;
+mod workers;

@@ -4,13 +4,13 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 
 use super::journal::Journal;
-use super::worker::{Answer, Order, Worker};
+use super::placement::Placement;
+use super::worker::{Answer, Order, Ties, Worker};
 use crate::engine::{Engine, Role, Rules, Shared};
-use crate::io::privileges::{self, Capability};
-use crate::io::thread::{Bell, pin, prefer, set_realtime};
+use crate::io::thread::Bell;
 use crate::io::xsk::Queue;
 use crate::policy::Ports;
 use crate::tally::Tally;
@@ -48,24 +48,22 @@ impl Crew {
             let ((orders, their_orders), (their_answers, answers)) =
                 (mpsc::channel(), mpsc::sync_channel(1));
             let bell = Arc::new(Bell::new()?);
-            let worker = Worker {
-                engine: Engine::new(Role::Live, rules.clone(), shared.clone()),
-                rules: rules.clone(),
-                queues,
+            let ties = Ties {
                 journal: journal.clone(),
                 bell: bell.clone(),
                 orders: their_orders,
                 answers: their_answers,
             };
-            let (cpu, realtime) =
-                (ports.cpus.iter().copied().cycle().nth(number), ports.realtime_priority);
-            let (tell, started) = mpsc::channel();
-            let thread =
-                thread::Builder::new().name(format!("worker {number}")).spawn(move || {
-                    if tell.send(settle(cpu, realtime)).is_ok() {
-                        worker.run();
-                    }
-                })?;
+            let engine = Engine::new(Role::Live, rules.clone(), shared.clone());
+            let (ports, (tell, started)) = (ports.clone(), mpsc::channel());
+            let work = move || match Placement::settle(&ports, number) {
+                Ok(placement) => {
+                    tell.send(Ok(())).ok();
+                    Worker::new(engine, queues, placement, ties).run();
+                }
+                Err(error) => drop(tell.send(Err(error))),
+            };
+            let thread = thread::Builder::new().name(format!("worker {number}")).spawn(work)?;
             started.recv()??;
             hands.push(Hand { orders, answers, bell, thread, spare: None });
         }
@@ -124,18 +122,4 @@ impl Hand {
         }
         bail!("worker {number} is hung")
     }
-}
-
-/// Places the calling thread, which then needs a capability only to change its own priority.
-fn settle(cpu: Option<u16>, realtime: Option<u8>) -> Result<()> {
-    if let Some(cpu) = cpu {
-        pin(cpu)
-            .with_context(|| format!("`cpus` names CPU {cpu}, which this process cannot use"))?;
-    }
-    // Priority is only a wish, unless the policy asks for it.
-    prefer().ok();
-    if realtime.is_some() {
-        set_realtime(realtime).context("`realtime_priority` needs CAP_SYS_NICE")?;
-    }
-    Ok(privileges::keep_only(&[Capability::SysNice])?)
 }

@@ -9,6 +9,7 @@ mod log;
 mod metrics;
 mod notify;
 mod pace;
+mod placement;
 mod ports;
 mod run_dir;
 mod serial;

@@ -4,16 +4,18 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::mpsc::{self, TryRecvError};
 
+use baywall_common::counters::Stamp;
 use baywall_common::decide::Arrival;
 use baywall_common::tables::Lane;
 use baywall_common::{Cause, Class, MILLISECOND, Nanos, Port, Reason, SECOND};
 
 use super::journal::Journal;
-use super::pace::Pace;
+use super::pace::{Load, Pace, Rest, Work};
+use super::placement::Placement;
 use crate::engine::{Engine, Rules, Sink};
 use crate::io::sys;
-use crate::io::thread::{Bell, set_realtime};
-use crate::io::xsk::Queue;
+use crate::io::thread::Bell;
+use crate::io::xsk::{self, Queue, Receiver, Transmitter};
 use crate::policy::Poll;
 use crate::record::Detail;
 use crate::tally::Tally;
@@ -22,10 +24,10 @@ use crate::tally::Tally;
 const BATCH: [u32; Lane::ALL.len()] = [32, 32, 16];
 /// The rounds of GOOSE and SV after which the last lane gets a turn, however busy they are.
 const ROUNDS: usize = 8;
-/// The lowest, so that threaded interrupts, which bring the frames, still come first.
-const REALTIME: u8 = 1;
 /// How soon a port that had no room is tried again.
 const RETRY: Nanos = MILLISECOND / 10;
+/// Of what a worker sleeps on, the bell and the GOOSE lane of each port come first.
+const URGENT: usize = 3;
 
 pub enum Order {
     Reload(Arc<Rules>),
@@ -41,150 +43,160 @@ pub enum Answer {
     Report(Box<Tally>, [(u32, u32); 2]),
 }
 
-/// It ends when the sender of its orders is dropped.
-pub struct Worker {
-    pub engine: Engine,
-    pub rules: Arc<Rules>,
-    /// By port.
-    pub queues: [Queue; 2],
+/// A worker's ties to the control thread. It ends when the sender of its orders is dropped.
+pub struct Ties {
     pub journal: Journal,
     pub bell: Arc<Bell>,
     pub orders: mpsc::Receiver<Order>,
     pub answers: mpsc::SyncSender<Answer>,
 }
 
-/// What the worker's loop keeps from one round to the next.
-#[derive(Default)]
-struct Progress {
-    /// The class of each frame of this batch that was let through, and when XDP saw it.
-    passed: Vec<(Class, Nanos)>,
+pub struct Worker {
+    engine: Engine,
+    /// By port.
+    receivers: [Receiver; 2],
+    transmitters: [Transmitter; 2],
+    placement: Placement,
+    ties: Ties,
+    /// The class and stamp of each frame of this batch that was let through.
+    passed: Vec<(Class, Stamp)>,
     /// The drops that the kernel had counted at the last report, by lane.
     dropped: [u64; Lane::ALL.len()],
 }
 
-struct Transmitters<'a>([&'a mut crate::io::xsk::Transmitter; 2]);
-
-impl Sink for Transmitters<'_> {
+impl Sink for [Transmitter; 2] {
     fn send(
         &mut self,
         port: Port,
         write: impl FnOnce(&mut [u8]) -> Result<usize, Cause>,
     ) -> Result<(), Cause> {
-        self.0[port as usize].send(write)
+        self[port as usize].send(write)
     }
 }
 
 impl Worker {
+    pub fn new(
+        engine: Engine,
+        [inside, outside]: [Queue; 2],
+        placement: Placement,
+        ties: Ties,
+    ) -> Worker {
+        Worker {
+            engine,
+            receivers: [inside.receiver, outside.receiver],
+            transmitters: [inside.transmitter, outside.transmitter],
+            placement,
+            ties,
+            passed: Vec::new(),
+            dropped: Default::default(),
+        }
+    }
+
     pub fn run(mut self) {
-        let sockets =
-            self.queues.iter().flat_map(|queue| Lane::ALL.map(|lane| queue.receiver.socket(lane)));
+        let sockets = Lane::ALL.map(|lane| self.receivers.each_ref().map(|port| port.socket(lane)));
+        let bell = self.ties.bell.as_fd();
         let mut waits: Vec<_> =
-            [self.bell.as_fd()].into_iter().chain(sockets).map(sys::readable).collect();
-        let mut progress = Progress::default();
-        let (mut pace, mut is_realtime) = (Pace::default(), false);
+            [&[bell], sockets.as_flattened()].concat().into_iter().map(sys::readable).collect();
+        let mut pace = Pace::default();
         loop {
             let woken = sys::now();
-            let had_frames = self.round(&mut progress);
+            let mut work = self.round();
             if self.engine.deadline() <= woken {
-                self.engine.poll(
-                    woken,
-                    &mut Transmitters(self.queues.each_mut().map(|queue| &mut queue.transmitter)),
-                );
+                self.engine.poll(woken, &mut self.transmitters);
             }
             let is_flushed = self.flush();
-            self.journal.log(&mut self.engine.record);
-            match self.orders.try_recv() {
+            self.ties.journal.log(&mut self.engine.record);
+            match self.ties.orders.try_recv() {
                 Ok(order) => {
-                    self.obey(order, &mut progress);
+                    self.obey(order);
                     continue;
                 }
                 Err(TryRecvError::Empty) => {}
                 Err(TryRecvError::Disconnected) => break,
             }
 
-            pace.note(woken, if had_frames { sys::now() } else { woken });
-            let ports = self.rules.policy().ports.as_ref();
-            let is_polling = ports.is_some_and(|ports| ports.poll == Poll::Busy);
-            let is_light = !is_polling && !pace.is_loaded();
-            if is_light != is_realtime
-                && ports.is_some_and(|ports| ports.realtime_priority.is_none())
-            {
-                is_realtime = is_light;
-                set_realtime(is_realtime.then_some(REALTIME)).ok();
+            if work.frames > 0 {
+                work.time = sys::now() - woken;
             }
-            if had_frames {
+            let load = pace.note(woken, work);
+            let ports = self.engine.policy().ports.as_ref();
+            let is_polling = ports.is_some_and(|ports| ports.poll == Poll::Busy);
+            self.placement.suit(if is_polling { Load::Bulk } else { load });
+            if work.frames > 0 {
                 continue;
             }
-            if is_polling || pace.should_spin(woken) {
-                self.queues.iter().for_each(|queue| queue.receiver.wake_driver());
-                std::thread::yield_now();
-            } else {
-                let longest = if is_flushed { SECOND } else { RETRY };
-                sys::poll(&mut waits, self.engine.deadline().saturating_sub(woken).min(longest));
-                if waits[0].revents != 0 {
-                    self.bell.silence();
+            let longest = if is_flushed { SECOND } else { RETRY };
+            let longest = self.engine.deadline().saturating_sub(woken).min(longest);
+            match if is_polling { Rest::Spin } else { pace.rest(woken) } {
+                Rest::Spin => {
+                    self.receivers.iter().for_each(Receiver::wake_driver);
+                    std::thread::yield_now();
                 }
+                Rest::Nap(time) => self.sleep(&mut waits[..URGENT], longest.min(time)),
+                Rest::Sleep => self.sleep(&mut waits, longest),
             }
         }
         // The devices learn at once that their connections are gone.
-        self.engine.finish(
-            sys::now(),
-            &mut Transmitters(self.queues.each_mut().map(|queue| &mut queue.transmitter)),
-        );
+        self.engine.finish(sys::now(), &mut self.transmitters);
         self.flush();
-        self.journal.submit(&mut self.engine.record);
+        self.ties.journal.submit(&mut self.engine.record);
     }
 
-    /// Trips go first. False if no frame was waiting.
-    fn round(&mut self, progress: &mut Progress) -> bool {
-        let mut had_frames = false;
+    fn sleep(&self, waits: &mut [libc::pollfd], longest: Nanos) {
+        sys::poll(waits, longest);
+        if waits[0].revents != 0 {
+            self.ties.bell.silence();
+        }
+    }
+
+    /// Trips go first. The caller fills in the time.
+    fn round(&mut self) -> Work {
+        let mut work = Work::default();
         for _ in 0..ROUNDS {
-            let taken = [Lane::Goose, Lane::Sv].map(|lane| self.serve(lane, progress));
-            had_frames |= taken != [0; 2];
-            if taken[0] < BATCH[0] && taken[1] < BATCH[1] {
+            let [trips, samples] = [Lane::Goose, Lane::Sv].map(|lane| self.serve(lane));
+            work.frames += u64::from(trips + samples);
+            work.trips += u64::from(trips);
+            if trips < BATCH[Lane::Goose as usize] && samples < BATCH[Lane::Sv as usize] {
                 break;
             }
         }
-        self.serve(Lane::Rest, progress) > 0 || had_frames
+        work.frames += u64::from(self.serve(Lane::Rest));
+        work
     }
 
-    /// Takes a batch from each port through to transmission. Returns the size of the larger.
-    fn serve(&mut self, lane: Lane, progress: &mut Progress) -> u32 {
-        if !self.queues.iter().any(|queue| queue.receiver.has_frames(lane)) {
+    /// Takes a batch from each port through to transmission. Returns how many frames it took.
+    fn serve(&mut self, lane: Lane) -> u32 {
+        if !self.receivers.iter().any(|receiver| receiver.has_frames(lane)) {
             return 0;
         }
-        let [inside, outside] = &mut self.queues;
-        let mut sink = Transmitters([&mut inside.transmitter, &mut outside.transmitter]);
-        let (now, mut most) = (sys::now(), 0);
-        for (receiver, port) in
-            [&mut inside.receiver, &mut outside.receiver].into_iter().zip(Port::BOTH)
-        {
-            most = most.max(receiver.receive(lane, BATCH[lane as usize], |stamped| {
+        let (now, mut frames) = (sys::now(), 0);
+        for (receiver, port) in self.receivers.iter_mut().zip(Port::BOTH) {
+            frames += receiver.receive(lane, BATCH[lane as usize], |stamped| {
                 let Some((stamp, frame)) = stamped.split_first_chunk() else { return };
-                let verdict = self.engine.process(frame, Arrival::On(port), now, &mut sink);
+                let verdict =
+                    self.engine.process(frame, Arrival::On(port), now, &mut self.transmitters);
                 if verdict.denial.is_none() {
-                    progress.passed.push((verdict.class, Nanos::from_ne_bytes(*stamp)));
+                    self.passed.push((verdict.class, Stamp(u64::from_ne_bytes(*stamp))));
                 }
-            }));
+            });
         }
         self.flush();
-        let (sent, budget) = (sys::now(), self.rules.policy().budget);
-        for (class, received) in progress.passed.drain(..) {
-            self.engine.record.tally.class_mut(class).latency.record(
-                sent.saturating_sub(received),
-                1,
-                budget,
-            );
+        if let Some((_, stamp)) = self.passed.last() {
+            self.placement.heard_on(stamp.cpu());
         }
-        most
+        let (sent, budget) = (sys::now(), self.engine.policy().budget);
+        for (class, stamp) in self.passed.drain(..) {
+            self.engine.record.tally.class_mut(class).latency.record(stamp.age(sent), 1, budget);
+        }
+        frames
     }
 
     /// False if frames still wait for a port.
     fn flush(&mut self) -> bool {
         let mut is_flushed = true;
-        for (queue, port) in self.queues.iter_mut().zip(Port::BOTH) {
-            is_flushed &= queue.transmitter.flush();
-            for _ in 0..queue.transmitter.take_lost() {
+        for (transmitter, port) in self.transmitters.iter_mut().zip(Port::BOTH) {
+            is_flushed &= transmitter.flush();
+            for _ in 0..transmitter.take_lost() {
                 let message = || {
                     Detail::new(format!(
                         "the {} port did not take a frame: it is down or full, or its MTU is too small",
@@ -197,29 +209,28 @@ impl Worker {
         is_flushed
     }
 
-    fn obey(&mut self, order: Order, progress: &mut Progress) {
+    fn obey(&mut self, order: Order) {
         let answer = match order {
             Order::Reload(rules) => {
-                let mut sink =
-                    Transmitters(self.queues.each_mut().map(|queue| &mut queue.transmitter));
-                self.engine.reload(rules.clone(), sys::now(), &mut sink);
-                Answer::Reloaded(std::mem::replace(&mut self.rules, rules))
+                Answer::Reloaded(self.engine.reload(rules, sys::now(), &mut self.transmitters))
             }
             Order::Report(mut tally) => {
-                self.count_overflow(progress);
+                self.count_overflow();
                 std::mem::swap(&mut *tally, &mut self.engine.record.tally);
-                Answer::Report(tally, self.queues.each_mut().map(Queue::buffers))
+                let buffers =
+                    |port: usize| xsk::buffers(&self.receivers[port], &mut self.transmitters[port]);
+                Answer::Report(tally, [0, 1].map(buffers))
             }
         };
-        self.answers.try_send(answer).ok();
+        self.ties.answers.try_send(answer).ok();
     }
 
     /// These frames were never seen, so their lane must stand for their class.
-    fn count_overflow(&mut self, progress: &mut Progress) {
+    fn count_overflow(&mut self) {
         for (lane, class) in Lane::ALL.into_iter().zip([Class::Goose, Class::Sv, Class::Other]) {
-            let total = self.queues.iter().map(|queue| queue.receiver.dropped(lane)).sum::<u64>();
-            let count = total
-                .saturating_sub(std::mem::replace(&mut progress.dropped[lane as usize], total));
+            let total = self.receivers.iter().map(|receiver| receiver.dropped(lane)).sum::<u64>();
+            let count =
+                total.saturating_sub(std::mem::replace(&mut self.dropped[lane as usize], total));
             if count > 0 {
                 let record = &mut self.engine.record;
                 record.tally.class_mut(class).denied += count;

@@ -37,6 +37,7 @@ struct At<'a> {
 }
 
 impl Buckets for At<'_> {
+    #[inline]
     fn admit_stream(&mut self, slot: u32, port: Port, source: u64, rate: Rate) -> bool {
         let buckets = self.limits.streams.get(slot as usize);
         buckets.is_none_or(|(_, buckets)| buckets[port as usize].admit(rate, source, self.now))

@@ -109,6 +109,10 @@ impl Engine {
         Engine { record, role, rules, shared, scratch, flows_due: 0, streams_due: 0 }
     }
 
+    pub fn policy(&self) -> &Policy {
+        self.rules.policy()
+    }
+
     /// Judges a frame, sends what follows from it, and counts it. The caller times it.
     pub fn process(
         &mut self,
@@ -152,13 +156,16 @@ impl Engine {
         }
     }
 
-    /// Takes a new policy. The first engine to do so also brings the conversations under it.
-    pub fn reload(&mut self, rules: Arc<Rules>, now: Nanos, sink: &mut impl Sink) {
+    /// Takes new rules and returns the old. The first engine to do so also brings the
+    /// conversations under them.
+    pub fn reload(&mut self, rules: Arc<Rules>, now: Nanos, sink: &mut impl Sink) -> Arc<Rules> {
         let setup = rules.setup.clone();
-        (self.rules, self.streams_due) = (rules, 0);
+        let old = std::mem::replace(&mut self.rules, rules);
+        self.streams_due = 0;
         self.with_flows(now, sink, |flows, record, emit| {
             flows.reconfigure(&setup, now, record, emit)
         });
+        old
     }
 
     /// Ends every conversation: the capture is over, or the appliance stops.
@@ -174,12 +181,14 @@ impl Engine {
         }
     }
 
+    #[inline(always)]
     fn begin<'a>(&self, bytes: &'a [u8], arrival: Arrival, now: Nanos) -> Passage<'a> {
         let frame = classify(&bytes);
         let decision = decide(&bytes, &frame, arrival, &self.rules.tables);
         Passage { bytes, frame, decision, arrival, now }
     }
 
+    #[inline]
     fn limit(&self, passage: &mut Passage<'_>) {
         let mut buckets = self.rules.limits.at(passage.now);
         passage.decision.limit(
@@ -201,7 +210,7 @@ impl Engine {
             &mut plain,
         ) {
             Ok(opened) => {
-                let mut passage = self.begin(&plain[..opened.len], Arrival::Opened, sealed.now);
+                let mut passage = self.begin(opened.frame(&plain), Arrival::Opened, sealed.now);
                 self.limit(&mut passage);
                 self.judge(&passage, Some(opened), sink)
             }

@@ -5,14 +5,14 @@ use std::net::IpAddr;
 
 use baywall_common::Class;
 use baywall_common::frame::{Ip, address, digest, ethertype, protocol};
+use baywall_common::links::{Layout, Link, LinkKey, places_for};
 use baywall_common::rate::Rate;
-use baywall_common::tables::{FlowKey, Lane, LinkKey, Rule, Settings, Siblings, Tables};
+use baywall_common::tables::{FlowKey, Lane, Rule, Settings, Siblings, Tables};
 use foldhash::HashMap;
 
 use crate::link::address_of;
 use crate::policy::{
     DNP3_PORT, MMS_PORT, Mode, OnFailure, Policy, Protect, Rollout, Sealing, Stream, StreamKind,
-    Transport,
 };
 use crate::stage::Setup;
 use crate::streams;
@@ -22,7 +22,8 @@ const HANDSHAKES: Rate = Rate::per_second(200);
 
 pub struct Compiled {
     pub settings: Box<Settings>,
-    pub links: HashMap<LinkKey, Siblings>,
+    /// The index of [`Settings::layout`].
+    pub links: Vec<Link>,
     pub rules: Vec<Rule>,
     pub flows: HashMap<FlowKey, Rule>,
     /// The frames that the rule in each slot matches. By this its buckets are found after a reload,
@@ -32,60 +33,24 @@ pub struct Compiled {
 
 pub type Match = (LinkKey, u64, u64, u16);
 
+/// The rules for streams, EtherTypes and peers, before they are indexed.
+#[derive(Default)]
+struct LinkRules {
+    links: BTreeMap<LinkKey, Siblings>,
+    rules: Vec<Rule>,
+    matches: Vec<Match>,
+}
+
 impl Compiled {
     pub fn new(policy: &Policy) -> Compiled {
-        let mut compiled = Compiled {
-            settings: settings(policy),
-            links: HashMap::default(),
-            rules: Vec::new(),
-            flows: HashMap::default(),
-            matches: Vec::new(),
-        };
-        compiled.add_streams(policy);
-        for (index, rule) in (0..).zip(&policy.ethertypes) {
-            let destination = rule.destination.map_or(Rule::ANY_ADDRESS, |mac| address(mac.0));
-            let entry = Rule::new(index, Rule::from_flags(rule.from), Rate::default());
-            compiled.add_siblings(LinkKey::new(destination, rule.ethertype, 0), &[entry]);
-        }
-        for (index, peer) in (0..).zip(&policy.peers) {
-            let key = LinkKey::peer(address(address_of(&peer.name).0));
-            compiled.add_siblings(key, &[Rule::new(index, 0, HANDSHAKES)]);
-        }
+        let LinkRules { links, rules, matches } = LinkRules::new(policy);
+        let entries: Vec<_> =
+            links.iter().map(|(key, siblings)| Link::new(*key, *siblings)).collect();
+        let mut links = vec![Link::VACANT; places_for(entries.len() as u32) as usize];
+        let settings = settings(policy, Layout::arrange(&entries, &mut links));
+        let mut compiled = Compiled { settings, links, rules, flows: HashMap::default(), matches };
         compiled.add_flows(policy);
         compiled
-    }
-
-    fn add_streams(&mut self, policy: &Policy) {
-        let mut groups = BTreeMap::<_, Vec<Rule>>::new();
-        for (index, stream) in (0..).zip(&policy.streams) {
-            let (ethertype, lane) = match stream.kind {
-                StreamKind::Goose => (ethertype::GOOSE, Lane::Goose),
-                StreamKind::Sv => (ethertype::SV, Lane::Sv),
-            };
-            let destination = address(stream.destination.0);
-            groups
-                .entry((destination, ethertype, stream.appid))
-                .or_default()
-                .push(stream_rule(index, stream));
-            if stream.sealing.protect != Protect::None {
-                // GOOSE rules come first, so a destination that both kinds use gets their lane.
-                let entry = Siblings { first: lane as u32, count: 0 };
-                self.links.entry(LinkKey::sealed_to(destination)).or_insert(entry);
-            }
-        }
-        for ((destination, ethertype, appid), mut rules) in groups {
-            rules.sort_by_key(|rule| {
-                (rule.reference == 0, rule.source == Rule::ANY_ADDRESS, rule.vlan == Rule::ANY_VLAN)
-            });
-            self.add_siblings(LinkKey::new(destination, ethertype, appid), &rules);
-        }
-    }
-
-    fn add_siblings(&mut self, key: LinkKey, rules: &[Rule]) {
-        self.links
-            .insert(key, Siblings { first: self.rules.len() as u32, count: rules.len() as u32 });
-        self.rules.extend(rules);
-        self.matches.extend(rules.iter().map(|rule| (key, rule.reference, rule.source, rule.vlan)));
     }
 
     /// Where two hosts have several rules, the last added judges their fragments. So the inspected
@@ -110,10 +75,7 @@ impl Compiled {
             );
         }
         for (index, link) in (0..).zip(&policy.dnp3) {
-            let protocol = match link.transport {
-                Transport::Tcp => protocol::TCP,
-                Transport::Udp => protocol::UDP,
-            };
+            let protocol = link.transport.protocol();
             let guarded = if link.needs_peer() { Rule::GUARDED } else { 0 };
             let secret = if link.protect == Protect::Gcm { Rule::SECRET } else { 0 };
             let flags = Rule::DNP3 | Rule::INSPECT | Rule::from_flags(link.from) | guarded | secret;
@@ -154,13 +116,63 @@ impl Compiled {
     }
 }
 
+impl LinkRules {
+    fn new(policy: &Policy) -> LinkRules {
+        let mut compiled = LinkRules::default();
+        compiled.add_streams(policy);
+        for (index, rule) in (0..).zip(&policy.ethertypes) {
+            let destination = rule.destination.map_or(Rule::ANY_ADDRESS, |mac| address(mac.0));
+            let entry = Rule::new(index, Rule::from_flags(rule.from), Rate::default());
+            compiled.add_siblings(LinkKey::new(destination, rule.ethertype, 0), &[entry]);
+        }
+        for (index, peer) in (0..).zip(&policy.peers) {
+            let key = LinkKey::peer(address(address_of(&peer.name).0));
+            compiled.add_siblings(key, &[Rule::new(index, 0, HANDSHAKES)]);
+        }
+        compiled
+    }
+
+    fn add_streams(&mut self, policy: &Policy) {
+        let mut groups = BTreeMap::<_, Vec<Rule>>::new();
+        for (index, stream) in (0..).zip(&policy.streams) {
+            let (ethertype, lane) = match stream.kind {
+                StreamKind::Goose => (ethertype::GOOSE, Lane::Goose),
+                StreamKind::Sv => (ethertype::SV, Lane::Sv),
+            };
+            let destination = address(stream.destination.0);
+            groups
+                .entry((destination, ethertype, stream.appid))
+                .or_default()
+                .push(stream_rule(index, stream));
+            if stream.sealing.protect != Protect::None {
+                // GOOSE rules come first, so a destination that both kinds use gets their lane.
+                let entry = Siblings { first: lane as u32, count: 0 };
+                self.links.entry(LinkKey::sealed_to(destination)).or_insert(entry);
+            }
+        }
+        for ((destination, ethertype, appid), mut rules) in groups {
+            rules.sort_by_key(|rule| {
+                (rule.reference == 0, rule.source == Rule::ANY_ADDRESS, rule.vlan == Rule::ANY_VLAN)
+            });
+            self.add_siblings(LinkKey::new(destination, ethertype, appid), &rules);
+        }
+    }
+
+    fn add_siblings(&mut self, key: LinkKey, rules: &[Rule]) {
+        self.links
+            .insert(key, Siblings { first: self.rules.len() as u32, count: rules.len() as u32 });
+        self.rules.extend(rules);
+        self.matches.extend(rules.iter().map(|rule| (key, rule.reference, rule.source, rule.vlan)));
+    }
+}
+
 impl Tables for Compiled {
     fn settings(&self) -> &Settings {
         &self.settings
     }
 
-    fn siblings(&self, key: LinkKey) -> Option<Siblings> {
-        self.links.get(&key).copied()
+    fn link(&self, place: u32) -> Option<&Link> {
+        self.links.get(place as usize)
     }
 
     fn rule(&self, slot: u32) -> Option<&Rule> {
@@ -172,7 +184,7 @@ impl Tables for Compiled {
     }
 }
 
-fn settings(policy: &Policy) -> Box<Settings> {
+fn settings(policy: &Policy, layout: Layout) -> Box<Settings> {
     let fails_open = policy.ports.as_ref().is_some_and(|ports| ports.on_failure == OnFailure::Open);
     let flags = [
         (policy.mode == Mode::Monitor, Settings::MONITOR),
@@ -184,7 +196,7 @@ fn settings(policy: &Policy) -> Box<Settings> {
     let flags = flags.iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| flag).sum();
     let own_address = if policy.peers.is_empty() { 0 } else { address(address_of(&policy.name).0) };
     let rate = Rate::per_second(policy.traffic.source_rate);
-    let mut settings = Box::new(Settings::new(policy.budget, own_address, rate, flags));
+    let mut settings = Box::new(Settings::new(layout, policy.budget, own_address, rate, flags));
     settings.set_service(DNP3_PORT, Class::Dnp3);
     settings.set_service(MMS_PORT, Class::Mms);
     settings

@@ -103,13 +103,13 @@ fn sealed_frames() -> Vec<Vec<u8>> {
 fn fuzz_macsec(input: &[u8]) {
     let mut opened = vec![0; input.len() + link::OVERHEAD];
     if let Ok(frame) = keyring(16).open(input, 12, 0, &mut opened) {
-        assert_eq!(opened[..frame.len], PLAIN);
+        assert_eq!(frame.frame(&opened), PLAIN);
     }
     let (keyring, mut sealed) = (keyring(32), opened.clone());
     if let Ok(len) = keyring.seal(input, Protect::Gcm, &mut sealed) {
         let sectag = 12 + (len - input.len() - 32);
         let frame = keyring.open(&sealed[..len], sectag, 0, &mut opened).expect("it opens");
-        assert_eq!(opened[..frame.len], *input);
+        assert_eq!(frame.frame(&opened), input);
     }
 }
 

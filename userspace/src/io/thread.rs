@@ -35,14 +35,44 @@ impl AsFd for Bell {
     }
 }
 
-/// Keeps this thread on one CPU.
-pub fn pin(cpu: u16) -> io::Result<()> {
-    let mut set = vec![0 as libc::c_ulong; usize::from(cpu) / libc::c_ulong::BITS as usize + 1];
-    set[usize::from(cpu) / libc::c_ulong::BITS as usize] =
-        1 << (u32::from(cpu) % libc::c_ulong::BITS);
-    // SAFETY: the kernel reads as many bytes as `set` has.
-    let result = unsafe { libc::sched_setaffinity(0, size_of_val(&set[..]), set.as_ptr().cast()) };
-    sys::check("sched_setaffinity", result).map(drop)
+/// A set of CPUs, as the kernel takes it: a bit for each.
+pub struct Cpus([libc::c_ulong; Cpus::MOST / Cpus::WORD]);
+
+impl Cpus {
+    /// The largest `CONFIG_NR_CPUS`.
+    const MOST: usize = 8192;
+    const WORD: usize = libc::c_ulong::BITS as usize;
+
+    /// Empty if no machine has such a CPU.
+    pub fn only(cpu: u16) -> Cpus {
+        let mut cpus = Cpus([0; _]);
+        if let Some(word) = cpus.0.get_mut(usize::from(cpu) / Cpus::WORD) {
+            *word = 1 << (usize::from(cpu) % Cpus::WORD);
+        }
+        cpus
+    }
+
+    /// Those on which this thread may run.
+    pub fn allowed() -> io::Result<Cpus> {
+        let mut cpus = Cpus([0; _]);
+        // SAFETY: the kernel writes at most as many bytes as the set has.
+        let result =
+            unsafe { libc::sched_getaffinity(0, size_of::<Cpus>(), cpus.0.as_mut_ptr().cast()) };
+        sys::check("sched_getaffinity", result).map(|_| cpus)
+    }
+
+    pub fn contains(&self, cpu: u16) -> bool {
+        let word = self.0.get(usize::from(cpu) / Cpus::WORD);
+        word.is_some_and(|word| word >> (usize::from(cpu) % Cpus::WORD) & 1 != 0)
+    }
+
+    /// Keeps this thread on these CPUs.
+    pub fn confine(&self) -> io::Result<()> {
+        // SAFETY: the kernel reads as many bytes as the set has.
+        let result =
+            unsafe { libc::sched_setaffinity(0, size_of::<Cpus>(), self.0.as_ptr().cast()) };
+        sys::check("sched_setaffinity", result).map(drop)
+    }
 }
 
 /// Gives this thread the greatest weight among ordinary ones.

@@ -1,6 +1,7 @@
 //! GCM-AES-128 and GCM-AES-256 behind one type.
 
 #[cfg_attr(feature = "aws-lc", path = "cipher/aws_lc.rs")]
+#[cfg_attr(not(feature = "aws-lc"), path = "cipher/aes_gcm.rs")]
 mod backend;
 
 use zeroize::Zeroizing;

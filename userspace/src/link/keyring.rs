@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
+use baywall_common::frame::ethertype;
 use baywall_common::{Cause, Nanos, Reason as Fast};
 use foldhash::HashMap;
 
@@ -22,10 +23,17 @@ pub struct Keyring {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Opened {
     /// The length of the original frame.
-    pub len: usize,
+    len: usize,
     /// The [`address_of`](super::address_of) the peer that sealed it.
     pub sender: Mac,
     pub protect: Protect,
+}
+
+impl Opened {
+    /// The original frame, in the buffer that [`Keyring::open`] was given.
+    pub fn frame(self, out: &[u8]) -> &[u8] {
+        &out[SECTAG_LEN..][..self.len]
+    }
 }
 
 impl Keyring {
@@ -57,16 +65,16 @@ impl Keyring {
         Ok(len)
     }
 
-    /// Writes the original frame to `out`, which must be as long as `frame`. `sectag` is the
-    /// offset of the MACsec EtherType, behind any clear tags.
+    /// Opens `frame` in `out`, which must be as long. The MACsec EtherType is at `sectag_at`,
+    /// behind any clear tags.
     pub fn open(
         &self,
         frame: &[u8],
-        sectag: usize,
+        sectag_at: usize,
         now: Nanos,
         out: &mut [u8],
     ) -> Result<Opened, Cause> {
-        let (header, rest) = frame.split_at_checked(sectag).ok_or(Fast::LinkMalformed)?;
+        let (header, rest) = frame.split_at_checked(sectag_at).ok_or(Fast::LinkMalformed)?;
         let addresses = header.get(..ADDRESSES_LEN).ok_or(Fast::LinkMalformed)?;
         let whole = self.open_exact(addresses, rest, now, out);
         // An ICV can end like a PRP trailer too, so only the cipher can tell which it is.
@@ -121,7 +129,8 @@ impl Keyring {
                 continue;
             }
             key.accept(tag.pn, now)?;
-            body.copy_within(HEADER_LEN.., ADDRESSES_LEN);
+            // The addresses move up to the data, which is less to copy.
+            body[SECTAG_LEN..HEADER_LEN].copy_from_slice(addresses);
             let [sender @ .., _, _] = tag.sci;
             let protect = if tag.encrypted { Protect::Gcm } else { Protect::Gmac };
             return Ok(Opened { len: ADDRESSES_LEN + data.len(), sender: Mac(sender), protect });
@@ -152,5 +161,8 @@ fn lay_out<'a>(
 /// The length of the VLAN tags, two at most, with which `data` begins.
 fn vlan_tags_len(data: &[u8]) -> usize {
     let tags = data.as_chunks::<VLAN_TAG_LEN>().0.iter().take(MAX_CLEAR_TAGS);
-    tags.take_while(|tag| matches!(tag, [0x81, 0x00, ..] | [0x88, 0xa8, ..])).count() * VLAN_TAG_LEN
+    let is_vlan = |&&[high, low, ..]: &&[u8; VLAN_TAG_LEN]| {
+        matches!(u16::from_be_bytes([high, low]), ethertype::VLAN | ethertype::SERVICE_VLAN)
+    };
+    tags.take_while(is_vlan).count() * VLAN_TAG_LEN
 }

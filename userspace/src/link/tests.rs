@@ -37,7 +37,7 @@ fn seal(keyring: &Keyring, frame: &[u8], protect: Protect) -> Result<Vec<u8>, Ca
 
 fn open(keyring: &Keyring, sealed: &[u8], sectag: usize) -> Result<Vec<u8>, Cause> {
     let mut out = vec![0; sealed.len()];
-    keyring.open(sealed, sectag, 0, &mut out).map(|opened| out[..opened.len].to_vec())
+    keyring.open(sealed, sectag, 0, &mut out).map(|opened| opened.frame(&out).to_vec())
 }
 
 /// The 54-byte authentication and 60-byte encryption vectors of IEEE 802.1's "MACsec GCM-AES Test

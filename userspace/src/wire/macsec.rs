@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use baywall_common::Reason;
+use baywall_common::frame::ethertype;
 
-pub const ETHERTYPE: [u8; 2] = [0x88, 0xe5];
+pub const ETHERTYPE: [u8; 2] = ethertype::MACSEC.to_be_bytes();
 /// The length of a SecTAG with an SCI, from its EtherType on.
 pub const SECTAG_LEN: usize = 16;
 pub const ICV_LEN: usize = 16;

@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{MapData, PerCpuArray, RingBuf};
-use baywall_common::counters::{ClassCounters, ReasonCounter, Sample};
+use baywall_common::counters::{ClassCounters, Counters, Sample};
 use baywall_common::{Class, Port, Reason, Reasons};
 
 use super::{Plain, take};
@@ -15,40 +15,32 @@ use crate::tally::{ClassTally, Tally};
 const MOST_SAMPLES: usize = 512;
 
 pub struct Counts {
-    classes: PerCpuArray<MapData, Plain<ClassCounters>>,
-    reasons: PerCpuArray<MapData, Plain<ReasonCounter>>,
-    silenced: PerCpuArray<MapData, u64>,
+    counters: PerCpuArray<MapData, Plain<Counters>>,
     samples: RingBuf<MapData>,
 }
 
 impl Counts {
     pub(super) fn new(ebpf: &mut Ebpf) -> Result<Counts> {
-        Ok(Counts {
-            classes: take(ebpf, "CLASSES")?,
-            reasons: take(ebpf, "REASONS")?,
-            silenced: take(ebpf, "SILENCED")?,
-            samples: take(ebpf, "SAMPLES")?,
-        })
+        Ok(Counts { counters: take(ebpf, "COUNTERS")?, samples: take(ebpf, "SAMPLES")? })
     }
 
     /// The frames that got their verdict in the kernel.
     pub fn tally(&self) -> Result<Tally> {
         let mut tally = Tally::default();
-        for class in Class::ALL {
-            for Plain(counters) in self.classes.get(&(class as u32), 0)?.iter() {
+        for Plain(counters) in self.counters.get(&0, 0)?.iter() {
+            for (class, counters) in Class::ALL.into_iter().zip(&counters.classes) {
                 add(tally.class_mut(class), counters);
             }
-        }
-        for &reason in Reason::ALL {
-            let counters = self.reasons.get(&(reason as u32), 0)?;
-            tally.count_denied(reason, counters.iter().map(|counter| counter.0.count).sum());
+            for (&reason, counter) in Reason::ALL.iter().zip(&counters.reasons) {
+                tally.count_denied(reason, counter.count);
+            }
         }
         Ok(tally)
     }
 
     /// The frames of the host's own stack that were kept off the ports.
     pub fn silenced(&self) -> Result<u64> {
-        Ok(self.silenced.get(&0, 0)?.iter().sum())
+        Ok(self.counters.get(&0, 0)?.iter().map(|Plain(counters)| counters.silenced).sum())
     }
 
     pub fn take_samples(&mut self, mut take: impl FnMut(Reason, Port, &[u8])) {

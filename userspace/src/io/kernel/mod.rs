@@ -8,7 +8,7 @@ mod tests;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use anyhow::{Context, Result};
-use aya::maps::{Array, DevMap, Map, MapData, XskMap};
+use aya::maps::{DevMap, Map, MapData, XskMap};
 use aya::programs::{Program, RawTracePoint, SchedClassifier, Xdp, loaded_programs};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
@@ -61,9 +61,7 @@ impl Kernel {
         let Some(Map::DevMap(devices)) = ebpf.map("PORTS") else {
             anyhow::bail!("no map is named PORTS")
         };
-        let id = devices.info()?.id();
-        set_word(&mut ebpf, "PORTS_ID", id)?;
-        set_word(&mut ebpf, "OUTSIDE", ports[Port::Outside as usize])?;
+        let ports_id = devices.info()?.id();
         let mut devices: DevMap<_> = take(&mut ebpf, "PORTS")?;
         for (slot, index) in (0..).zip(ports) {
             devices.set(slot, index, None, 0)?;
@@ -75,6 +73,10 @@ impl Kernel {
             diagnostics,
             ebpf,
         };
+        let outside = ports[Port::Outside as usize];
+        kernel
+            .policy
+            .control(|control| (control.outside, control.ports_id) = (outside, ports_id))?;
         kernel.policy.install(tables)?;
         Ok(kernel)
     }
@@ -130,7 +132,7 @@ impl Kernel {
         use aya::programs::{TestRun, TestRunOptions};
         // A test frame arrives on the loopback interface.
         let outside = if port == Port::Outside { super::sys::interface_index("lo")? } else { 0 };
-        set_word(&mut self.ebpf, "OUTSIDE", outside)?;
+        self.policy.control(|control| control.outside = outside)?;
         let program = <&mut Xdp>::try_from(program(&mut self.ebpf, XDP_PROGRAM)?)?;
         let result = program.test_run(TestRunOptions {
             data_in: Some(frame),
@@ -157,11 +159,6 @@ pub fn is_ours(id: u32) -> bool {
 
 fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Program> {
     ebpf.program_mut(name).with_context(|| format!("no program is named {name}"))
-}
-
-fn set_word(ebpf: &mut Ebpf, name: &str, value: u32) -> Result<()> {
-    let map = ebpf.map_mut(name).with_context(|| format!("no map is named {name}"))?;
-    Ok(Array::try_from(map)?.set(0, value, 0)?)
 }
 
 fn take<T: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {

@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData};
+use baywall_common::Port;
 use baywall_common::frame::Ip;
+use baywall_common::links::{Link, MAX_LINKS};
 use baywall_common::rate::{Rate, StreamBuckets};
-use baywall_common::tables::{FlowKey, LinkKey, MAX_RULES, Rule, Settings, Siblings, Throttle};
+use baywall_common::tables::{Control, FlowKey, MAX_RULES, Rule, Settings, Throttle, bucket_place};
 
 use super::{Plain, take};
 use crate::engine::tables::{Compiled, Match};
@@ -20,15 +22,15 @@ const GRACE: Duration = Duration::from_millis(20);
 type Buckets = [u64; size_of::<StreamBuckets<u64>>() / 8];
 
 pub struct PolicyMaps {
-    generation: Array<MapData, u32>,
+    control: Array<MapData, Plain<Control>>,
     settings: Array<MapData, Plain<Settings>>,
-    links: HashMap<MapData, Plain<LinkKey>, Plain<Siblings>>,
+    links: Array<MapData, Plain<Link>>,
     rules: Array<MapData, Plain<Rule>>,
     flows: HashMap<MapData, Plain<FlowKey>, Plain<Rule>>,
     buckets: Array<MapData, Buckets>,
     throttles: HashMap<MapData, [u64; 2], Plain<Throttle<u64>>>,
-    /// The keys that each generation has in the maps.
-    keys: [(Vec<LinkKey>, Vec<FlowKey>); 2],
+    /// The keys that each generation has in `flows`.
+    flow_keys: [Vec<FlowKey>; 2],
     /// The slots of each generation's rules.
     slots: [std::collections::HashMap<Match, u32>; 2],
     idle: u32,
@@ -39,19 +41,25 @@ pub struct PolicyMaps {
 impl PolicyMaps {
     pub(super) fn new(ebpf: &mut Ebpf) -> Result<PolicyMaps> {
         Ok(PolicyMaps {
-            generation: take(ebpf, "GENERATION")?,
+            control: take(ebpf, "CONTROL")?,
             settings: take(ebpf, "SETTINGS")?,
             links: take(ebpf, "LINKS")?,
             rules: take(ebpf, "RULES")?,
             flows: take(ebpf, "FLOWS")?,
             buckets: take(ebpf, "STREAM_BUCKETS")?,
             throttles: take(ebpf, "THROTTLES")?,
-            keys: Default::default(),
+            flow_keys: Default::default(),
             slots: Default::default(),
             idle: 0,
             idle_since: None,
             throttled: Vec::new(),
         })
+    }
+
+    pub(super) fn control(&mut self, change: impl FnOnce(&mut Control)) -> Result<()> {
+        let Plain(mut control) = self.control.get(&0, 0)?;
+        change(&mut control);
+        Ok(self.control.set(0, Plain(control), 0)?)
     }
 
     pub(super) fn install(&mut self, tables: &Compiled) -> Result<()> {
@@ -67,31 +75,27 @@ impl PolicyMaps {
             std::thread::sleep(GRACE.saturating_sub(since.elapsed()));
         }
         let generation = self.idle;
-        let (link_keys, flow_keys) = &mut self.keys[generation as usize];
-        while let Some(key) = link_keys.pop() {
-            self.links.remove(&Plain(key))?;
-        }
+        let flow_keys = &mut self.flow_keys[generation as usize];
         while let Some(key) = flow_keys.pop() {
             self.flows.remove(&Plain(key))?;
         }
         self.settings.set(generation, Plain(*tables.settings), 0)?;
-        self.slots[generation as usize] =
-            tables.matches.iter().copied().zip(generation * MAX_RULES..).collect();
-        for ((slot, rule), frames) in
-            (generation * MAX_RULES..).zip(&tables.rules).zip(&tables.matches)
-        {
-            self.rules.set(slot, Plain(*rule), 0)?;
+        self.slots[generation as usize] = tables.matches.iter().copied().zip(0..).collect();
+        for ((slot, rule), frames) in (0..).zip(&tables.rules).zip(&tables.matches) {
+            self.rules.set(generation * MAX_RULES + slot, Plain(*rule), 0)?;
             let earlier = self.slots[1 - generation as usize].get(frames);
-            for port in 0..2 {
-                let kept =
-                    earlier.map(|slot| self.buckets.get(&(slot * 2 + port), 0)).transpose()?;
-                self.buckets.set(slot * 2 + port, kept.unwrap_or_default(), 0)?;
+            for port in Port::BOTH {
+                let place = earlier.map(|&slot| bucket_place(1 - generation, port, slot));
+                let kept = place.map(|place| self.buckets.get(&place, 0)).transpose()?;
+                self.buckets.set(
+                    bucket_place(generation, port, slot),
+                    kept.unwrap_or_default(),
+                    0,
+                )?;
             }
         }
-        for (key, siblings) in &tables.links {
-            let key = LinkKey { generation, ..*key };
-            self.links.insert(Plain(key), Plain(*siblings), 0)?;
-            link_keys.push(key);
+        for (place, link) in (generation * MAX_LINKS..).zip(&tables.links) {
+            self.links.set(place, Plain(*link), 0)?;
         }
         for (key, rule) in &tables.flows {
             let key = FlowKey { generation, ..*key };
@@ -103,7 +107,8 @@ impl PolicyMaps {
 
     /// Puts the prepared generation in force.
     pub fn commit(&mut self) -> Result<()> {
-        self.generation.set(0, self.idle, 0)?;
+        let generation = self.idle;
+        self.control(|control| control.generation = generation)?;
         (self.idle, self.idle_since) = (1 - self.idle, Some(Instant::now()));
         Ok(())
     }

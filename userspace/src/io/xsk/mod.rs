@@ -59,11 +59,6 @@ impl Queue {
         Queue::try_open(ifindex, queue, lanes, hook)
     }
 
-    /// All its buffers, and those that hold no frame. A zero-copy driver keeps some of the latter.
-    pub fn buffers(&mut self) -> (u32, u32) {
-        (self.receiver.buffers + TRANSMIT_BUFFERS, self.receiver.free() + self.transmitter.free())
-    }
-
     fn try_open(
         ifindex: u32,
         queue: u32,
@@ -140,6 +135,12 @@ impl Queue {
             is_zero_copy,
         })
     }
+}
+
+/// All the buffers of a queue, and those that hold no frame. A zero-copy driver keeps some of the
+/// latter.
+pub fn buffers(receiver: &Receiver, transmitter: &mut Transmitter) -> (u32, u32) {
+    (receiver.buffers + TRANSMIT_BUFFERS, receiver.free() + transmitter.free())
 }
 
 impl Umem {

@@ -1,13 +1,16 @@
 //! The fast-path decision: the allow list, then the rate limits.
 
-use crate::frame::{Bytes, Fragment, Frame, protocol};
+mod flow;
+pub mod shortcut;
+
+use self::flow::class_by_ports;
+use crate::frame::{Bytes, Frame};
+use crate::links::LinkKey;
 use crate::rate::Rate;
-use crate::tables::{FlowKey, Lane, LinkKey, Rule, Settings, Siblings, SourceKey, Tables};
+use crate::tables::{Lane, Rule, Settings, Siblings, SourceKey, Tables};
 use crate::{Class, Port, Reason};
 
 const NO_SLOT: u32 = u32::MAX;
-const PTP_EVENT_PORT: u16 = 319;
-const PTP_GENERAL_PORT: u16 = 320;
 /// Key agreement kinds from here up belong to a session. They are never rate-limited, since a
 /// flood would then starve the heartbeats that keep keys alive; each costs one AEAD at most.
 const FIRST_SESSION_KIND: u8 = 0x10;
@@ -65,6 +68,11 @@ impl Arrival {
             Arrival::Opened => Port::Outside,
             Arrival::Unknown => Port::Inside,
         }
+    }
+
+    #[inline(always)]
+    const fn may_be_from_peer(self, settings: &Settings) -> bool {
+        matches!(self, Arrival::On(Port::Outside) | Arrival::Unknown) && settings.own_address != 0
     }
 }
 
@@ -131,14 +139,7 @@ impl Decision {
             return;
         }
         if self.slot != NO_SLOT {
-            if !buckets.admit_stream(self.slot, port, frame.source, self.rate) {
-                self.action = Action::Drop(match self.class {
-                    Class::Goose => Reason::GooseRate,
-                    Class::Sv => Reason::SvRate,
-                    _ => Reason::KeysRate,
-                });
-            }
-            return;
+            return self.limit_stream(frame, port, buckets);
         }
         let (address, reason) = match frame.is_ip() {
             true => (frame.ip.source, Reason::IpRate),
@@ -158,6 +159,17 @@ impl Decision {
     }
 
     #[inline(always)]
+    fn limit_stream(&mut self, frame: &Frame, port: Port, buckets: &mut impl Buckets) {
+        if !buckets.admit_stream(self.slot, port, frame.source, self.rate) {
+            self.action = Action::Drop(match self.class {
+                Class::Goose => Reason::GooseRate,
+                Class::Sv => Reason::SvRate,
+                _ => Reason::KeysRate,
+            });
+        }
+    }
+
+    #[inline(always)]
     fn judge(
         &mut self,
         bytes: &impl Bytes,
@@ -172,10 +184,9 @@ impl Decision {
         if let Some(flaw) = frame.flaw {
             return Err(flaw);
         }
-        let from_peers = matches!(arrival, Arrival::On(Port::Outside) | Arrival::Unknown);
         match frame.class {
             Class::Goose | Class::Sv => self.judge_stream(bytes, frame, arrival, tables),
-            Class::Sealed | Class::Keys if from_peers && settings.own_address != 0 => {
+            Class::Sealed | Class::Keys if arrival.may_be_from_peer(settings) => {
                 self.judge_peer(frame, tables)
             }
             Class::Arp | Class::Ptp => self.judge_by_class(settings),
@@ -204,30 +215,42 @@ impl Decision {
         arrival: Arrival,
         tables: &impl Tables,
     ) -> Result<(), Reason> {
-        let is_goose = frame.class == Class::Goose;
-        let pick = |goose: Reason, sv: Reason| if is_goose { goose } else { sv };
-        let unknown = pick(Reason::GooseUnknownStream, Reason::SvUnknownStream);
-        let key = LinkKey::new(frame.destination, frame.ethertype, frame.appid);
-        let siblings = tables.siblings(key).ok_or(unknown)?;
+        let unknown = self.pick(Reason::GooseUnknownStream, Reason::SvUnknownStream);
+        let siblings = tables.siblings(LinkKey::of_stream(frame)).ok_or(unknown)?;
         // Rules with a reference come first, so the first one says whether it is worth reading.
         let reference = match tables.rule(siblings.first).ok_or(unknown)?.reference {
             0 => 0,
             _ => frame.reference(bytes).unwrap_or(0),
         };
-        let slot = match tables.search(siblings, reference, frame.source, frame.vlan) {
+        let slot = self.found(tables.search(siblings, reference, frame.source, frame.vlan))?;
+        self.apply_stream(slot, tables.rule(slot).ok_or(unknown)?, arrival)
+    }
+
+    /// The slot that a search found, or the reason for its miss.
+    #[inline(always)]
+    fn found(&self, result: u32) -> Result<u32, Reason> {
+        match result {
             Siblings::WRONG_REFERENCE => {
-                return Err(pick(Reason::GooseWrongReference, Reason::SvWrongId));
+                Err(self.pick(Reason::GooseWrongReference, Reason::SvWrongId))
             }
             Siblings::WRONG_SOURCE => {
-                return Err(pick(Reason::GooseWrongSource, Reason::SvWrongSource));
+                Err(self.pick(Reason::GooseWrongSource, Reason::SvWrongSource))
             }
-            Siblings::WRONG_VLAN => return Err(pick(Reason::GooseWrongVlan, Reason::SvWrongVlan)),
-            slot => slot,
-        };
-        let rule = tables.rule(slot).ok_or(unknown)?;
+            Siblings::WRONG_VLAN => Err(self.pick(Reason::GooseWrongVlan, Reason::SvWrongVlan)),
+            slot => Ok(slot),
+        }
+    }
+
+    #[inline(always)]
+    fn apply_stream(&mut self, slot: u32, rule: &Rule, arrival: Arrival) -> Result<(), Reason> {
         (self.slot, self.rate) = (slot, rule.rate);
-        let lane = if is_goose { Lane::Goose } else { Lane::Sv };
-        self.apply(rule, arrival, lane, pick(Reason::GooseWrongPort, Reason::SvWrongPort))
+        let wrong_port = self.pick(Reason::GooseWrongPort, Reason::SvWrongPort);
+        self.apply(rule, arrival, self.pick(Lane::Goose, Lane::Sv), wrong_port)
+    }
+
+    #[inline(always)]
+    fn pick<T>(&self, goose: T, sv: T) -> T {
+        if self.class == Class::Goose { goose } else { sv }
     }
 
     #[inline(always)]
@@ -266,77 +289,6 @@ impl Decision {
         }
     }
 
-    #[inline(always)]
-    fn judge_flow(
-        &mut self,
-        frame: &Frame,
-        arrival: Arrival,
-        tables: &impl Tables,
-    ) -> Result<(), Reason> {
-        let ip = &frame.ip;
-        let Some(rule) = self.find_flow(frame, tables) else {
-            return self.judge_by_class(tables.settings());
-        };
-        if rule.has(Rule::DNP3) {
-            self.class = Class::Dnp3;
-        } else if rule.has(Rule::MMS) {
-            self.class = Class::Mms;
-        }
-        // TCP has no need of fragments. Those of DNP3 over UDP are put together in userspace.
-        if ip.fragment != Fragment::Whole
-            && ip.protocol == protocol::TCP
-            && rule.has(Rule::DNP3 | Rule::MMS)
-        {
-            return Err(Reason::IpFragment);
-        }
-        if self.is_reply && ip.opens_connection() {
-            return Err(Reason::IpWrongDirection);
-        }
-        self.apply(rule, arrival, Lane::Rest, Reason::IpWrongPort)
-    }
-
-    #[inline(always)]
-    fn find_flow<'a>(&mut self, frame: &Frame, tables: &'a impl Tables) -> Option<&'a Rule> {
-        let ip = &frame.ip;
-        let any = FlowKey::ANY_CLIENT;
-        if ip.fragment != Fragment::Whole {
-            let find = |source, destination| {
-                tables.flow(FlowKey::fragments(source, destination, ip.protocol))
-            };
-            let rule = find(ip.source, ip.destination);
-            if ip.fragment == Fragment::Later {
-                return rule.or_else(|| find(any, ip.destination)).or_else(|| find(ip.source, any));
-            }
-            // Userspace gets the later fragments between these hosts, so it needs the first too.
-            if ip.protocol == protocol::UDP && rule.is_some_and(|rule| rule.has(Rule::INSPECT)) {
-                return rule;
-            }
-        }
-        let request = |client| {
-            tables.flow(FlowKey::new(client, ip.destination, ip.protocol, ip.destination_port))
-        };
-        let reply =
-            |client| tables.flow(FlowKey::new(client, ip.source, ip.protocol, ip.source_port));
-        if let Some(rule) = request(ip.source) {
-            return Some(rule);
-        }
-        // Anyone can send from any port. So the UDP replies of an uninspected flow must not reach
-        // a DNP3 port, past the rules that guard it. TCP replies cannot open a connection.
-        let is_guarded = ip.protocol == protocol::UDP
-            && tables.settings().service(ip.destination_port, false) != Class::Other;
-        let is_safe = |rule: &&Rule| !is_guarded || rule.has(Rule::INSPECT);
-        if let Some(rule) = reply(ip.destination).filter(is_safe) {
-            self.is_reply = true;
-            return Some(rule);
-        }
-        if let Some(rule) = request(any) {
-            return Some(rule);
-        }
-        let rule = reply(any).filter(is_safe);
-        self.is_reply = rule.is_some();
-        rule
-    }
-
     /// What every kind of rule has in common: its side, its protection and its need of userspace.
     #[inline(always)]
     fn apply(
@@ -360,19 +312,4 @@ impl Decision {
         }
         Ok(())
     }
-}
-
-/// The class of an IP frame by its ports alone. PTP comes last and counts only as the destination,
-/// so that sending from its port opens no other.
-#[inline(always)]
-fn class_by_ports(frame: &Frame, settings: &Settings) -> Class {
-    let ip = &frame.ip;
-    let is_tcp = ip.protocol == protocol::TCP;
-    let by_destination = settings.service(ip.destination_port, is_tcp);
-    if by_destination != Class::Other {
-        return by_destination;
-    }
-    let by_source = settings.service(ip.source_port, is_tcp);
-    let is_ptp = !is_tcp && matches!(ip.destination_port, PTP_EVENT_PORT | PTP_GENERAL_PORT);
-    if by_source == Class::Other && is_ptp { Class::Ptp } else { by_source }
 }
