@@ -21,6 +21,7 @@ pub struct Clock {
 
 impl Clock {
     /// The time of the next packet. One with no usable stamp gets that of the packet before.
+    #[inline]
     pub fn advance(&mut self, stamp: Option<Nanos>) -> Nanos {
         let Some(stamp) = stamp.filter(|stamp| *stamp <= LATEST) else {
             return self.now;

@@ -26,6 +26,7 @@ pub enum Fcs {
 
 impl Fcs {
     /// How many of a frame's `original` bytes are FCS. `data` is the part that was captured.
+    #[inline]
     pub fn length(&mut self, data: &[u8], original: usize) -> usize {
         match self {
             Fcs::Declared(length) => return *length,
@@ -48,6 +49,7 @@ impl Default for Fcs {
 }
 
 /// Ethernet and gzip use the same CRC-32.
+#[cold]
 fn ends_in_crc(data: &[u8]) -> bool {
     data.split_last_chunk::<LENGTH>().is_some_and(|(frame, fcs)| {
         let mut crc = Crc::new();

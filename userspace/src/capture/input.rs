@@ -10,6 +10,8 @@ use super::Stop;
 
 /// The size of the buffer, and so the most that can be looked at in one piece.
 pub const CAPACITY: usize = 1 << 20;
+/// The bytes read at once, unless a record needs more. So few stay in the cache until they are used.
+const CHUNK: usize = 64 << 10;
 
 pub struct Input {
     source: Box<dyn Read>,
@@ -114,7 +116,7 @@ impl Input {
         self.buffer.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
         while self.end < length.min(CAPACITY) && !self.exhausted {
-            match self.source.read(&mut self.buffer[self.end..]) {
+            match self.source.read(&mut self.buffer[self.end..length.clamp(CHUNK, CAPACITY)]) {
                 Ok(0) => self.exhausted = true,
                 Ok(count) => self.end += count,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -131,24 +133,29 @@ impl Input {
 /// Each reads the number at `at`, which the caller has checked to lie within `bytes`.
 impl Order {
     pub fn u16(self, bytes: &[u8], at: usize) -> u16 {
-        u16::from_be_bytes(self.big_endian(bytes, at))
+        self.read(bytes, at, u16::from_le_bytes, u16::swap_bytes)
     }
 
+    #[inline]
     pub fn u32(self, bytes: &[u8], at: usize) -> u32 {
-        u32::from_be_bytes(self.big_endian(bytes, at))
+        self.read(bytes, at, u32::from_le_bytes, u32::swap_bytes)
     }
 
     pub fn i64(self, bytes: &[u8], at: usize) -> i64 {
-        i64::from_be_bytes(self.big_endian(bytes, at))
+        self.read(bytes, at, i64::from_le_bytes, i64::swap_bytes)
     }
 
-    fn big_endian<const N: usize>(self, bytes: &[u8], at: usize) -> [u8; N] {
+    #[inline]
+    fn read<T, const N: usize>(
+        self,
+        bytes: &[u8],
+        at: usize,
+        little: impl Fn([u8; N]) -> T,
+        swap: impl Fn(T) -> T,
+    ) -> T {
         let mut number = [0; N];
         number.copy_from_slice(&bytes[at..at + N]);
-        if self == Order::Little {
-            number.reverse();
-        }
-        number
+        if self == Order::Little { little(number) } else { swap(little(number)) }
     }
 }
 

@@ -1,17 +1,15 @@
 //! Turns a packet of each link type into the Ethernet frame that a port would have seen.
 
+use baywall_common::frame::ethertype::{self, GOOSE, IPV4, IPV6, SV};
+use baywall_common::frame::protocol::TCP;
+
 /// LINKTYPE_ETHERNET.
 pub const ETHERNET: u16 = 1;
 
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
-const GOOSE: u16 = 0x88b8;
-const SV: u16 = 0x88ba;
-const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
+const VLAN_TAGS: [u16; 3] = [ethertype::VLAN, ethertype::SERVICE_VLAN, ethertype::OLD_SERVICE_VLAN];
 /// A smaller number in the EtherType's place is an 802.3 length.
 const FIRST_ETHERTYPE: u16 = 0x0600;
 const LONGEST_802_3: usize = 1500;
-const TCP: u8 = 6;
 const IPV6_HEADER: usize = 40;
 /// The packet type of a broadcast, in a cooked header.
 const PACKET_BROADCAST: u8 = 1;

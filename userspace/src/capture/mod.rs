@@ -92,6 +92,7 @@ impl Reader {
     }
 
     /// The next packet. After the end or an error there are no more.
+    #[inline]
     pub fn next(&mut self) -> Result<Option<Packet<'_>>, Error> {
         while !self.ended {
             let record = match self.format.next(&mut self.input) {
@@ -152,6 +153,7 @@ impl Reader {
         (self.input.bytes_read(), self.size)
     }
 
+    #[cold]
     fn end(&mut self, stop: Stop) -> Result<(), Error> {
         self.ended = true;
         self.seen.cut_short = match stop {
@@ -215,6 +217,7 @@ impl Format {
         }
     }
 
+    #[inline]
     fn next<'a>(&mut self, input: &'a mut Input) -> Result<Record<'a>, Stop> {
         match self {
             Format::Pcap(pcap) => pcap.next(input),
@@ -224,6 +227,7 @@ impl Format {
 }
 
 impl<'a> Record<'a> {
+    #[inline]
     fn new(
         time: Option<Nanos>,
         link_type: u16,

@@ -41,6 +41,7 @@ impl Pcap {
         Ok(Pcap { link_type: link as u16, order, tick, fcs })
     }
 
+    #[inline]
     pub fn next<'a>(&mut self, input: &'a mut Input) -> Result<Record<'a>, Stop> {
         let mut header = input.header::<RECORD_HEADER>()?;
         // Files joined with `cat`.
@@ -51,8 +52,8 @@ impl Pcap {
         if header == [0; RECORD_HEADER] && input.peek(RUN_OF_ZEROS.len())? == RUN_OF_ZEROS {
             return Err(input.skip_zeros());
         }
-        let [seconds, ticks, captured, original] =
-            [0, 4, 8, 12].map(|at| self.order.u32(&header, at));
+        let word = |at: usize| self.order.u32(&header, at);
+        let (seconds, ticks, captured, original) = (word(0), word(4), word(8), word(12));
         if captured as usize > MAX_PACKET {
             return Err(Stop::Damaged("a packet is longer than 262,144 bytes"));
         }

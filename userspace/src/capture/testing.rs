@@ -48,6 +48,12 @@ pub(crate) fn tshark(capture: &Path, filter: &str, fields: &[&str]) -> Option<Ve
     Some(output(&mut tshark).lines().map(row).collect())
 }
 
+/// Fails if tshark finds a packet malformed, or has anything else to say about one.
+pub(crate) fn assert_unmarked(capture: &Path) {
+    let marked = tshark(capture, "_ws.malformed || _ws.expert", &["_ws.expert"]);
+    assert_eq!(marked.unwrap_or_default(), [[""; 1]; 0]);
+}
+
 /// The time and frame of every packet in a capture.
 pub(crate) fn frames(capture: &Path) -> Vec<(Nanos, Vec<u8>)> {
     let mut reader = Reader::open(capture).unwrap();

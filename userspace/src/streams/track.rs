@@ -53,6 +53,7 @@ impl Tracks {
 
     /// The publisher's track, and whether it is new. With no room there is none: a flood of
     /// addresses does not push out a publisher that is alive.
+    #[inline]
     pub fn find(
         &self,
         reference: &[u8],

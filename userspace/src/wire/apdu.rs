@@ -31,7 +31,7 @@ impl Header {
     }
 
     /// The header, and the fields of the APDU behind it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn parse<'a>(
         payload: &'a [u8],
         tag: Tag,

@@ -72,32 +72,31 @@ impl<'a> Cursor<'a> {
     }
 
     /// The value of the next element, which must have this tag.
-    #[inline]
+    #[inline(always)]
     pub fn required<T: Value<'a>>(&mut self, tag: Tag, field: &'static str) -> Result<T, Error> {
         self.optional(tag, field)?.ok_or(Error { field, fault: Fault::Missing })
     }
 
     /// The value of the next element, if there is one and it has this tag.
-    #[inline]
+    #[inline(always)]
     pub fn optional<T: Value<'a>>(
         &mut self,
         tag: Tag,
         field: &'static str,
     ) -> Result<Option<T>, Error> {
         let error = |fault| Error { field, fault };
-        match split_tag(self.rest) {
-            Ok((found, rest)) if found == tag => {
-                let value = self.take_value(rest).map_err(error)?;
-                T::decode(value).map(Some).ok_or(error(Fault::BadValue))
-            }
-            Ok(_) | Err(Fault::Missing) => Ok(None),
-            Err(fault) => Err(error(fault)),
-        }
+        let rest = match split_tag(self.rest) {
+            Ok((found, rest)) if found == tag => rest,
+            Ok(_) | Err(Fault::Missing) => return Ok(None),
+            Err(fault) => return Err(error(fault)),
+        };
+        let value = self.take_value(rest).map_err(error)?;
+        T::decode(value).map(Some).ok_or(error(Fault::BadValue))
     }
 
     /// Ends a sequence whose known fields are numbered up to `last`. Later editions may add fields
     /// after those. A known field is refused here, since a device might use this second value.
-    #[inline]
+    #[inline(always)]
     pub fn finish(mut self, last: u8, field: &'static str) -> Result<(), Error> {
         while let Some(first) = self.rest.first() {
             if first & LONG_TAG <= last {
@@ -109,17 +108,11 @@ impl<'a> Cursor<'a> {
     }
 
     /// Takes the length at the start of `bytes`, and the value behind it.
-    #[inline]
+    #[inline(always)]
     fn take_value(&mut self, bytes: &'a [u8]) -> Result<&'a [u8], Fault> {
         let (length, rest) = match *bytes {
             [length @ ..MORE, ref rest @ ..] => (length.into(), rest),
-            [MORE, ..] => return Err(Fault::IndefiniteLength),
-            [count, ref rest @ ..] => {
-                let (digits, rest) =
-                    rest.split_at_checked((count - MORE).into()).ok_or(Fault::CutShort)?;
-                (u32::decode(digits).ok_or(Fault::CutShort)? as usize, rest)
-            }
-            [] => return Err(Fault::CutShort),
+            _ => split_long_length(bytes)?,
         };
         let (value, rest) = rest.split_at_checked(length).ok_or(Fault::CutShort)?;
         self.rest = rest;
@@ -176,31 +169,36 @@ impl<const N: usize> Value<'_> for [u8; N] {
 /// Publishers pad counters to a fixed width, and leave out the zero that keeps a large one from
 /// looking negative. Both are accepted.
 impl Value<'_> for u32 {
-    #[inline]
+    #[inline(always)]
     fn decode(value: &[u8]) -> Option<u32> {
-        let (first, rest) = value.split_first()?;
-        rest.iter().try_fold(u32::from(*first), |number, digit| {
-            Some(number.checked_mul(256)? | u32::from(*digit))
-        })
+        match *value {
+            [] => None,
+            [a] => Some(a.into()),
+            [a, b] => Some(u16::from_be_bytes([a, b]).into()),
+            [a, b, c] => Some(u32::from_be_bytes([0, a, b, c])),
+            [ref padding @ .., a, b, c, d] => {
+                padding.iter().all(|&byte| byte == 0).then_some(u32::from_be_bytes([a, b, c, d]))
+            }
+        }
     }
 }
 
 impl Value<'_> for u16 {
-    #[inline]
+    #[inline(always)]
     fn decode(value: &[u8]) -> Option<u16> {
         u32::decode(value)?.try_into().ok()
     }
 }
 
 impl Value<'_> for u8 {
-    #[inline]
+    #[inline(always)]
     fn decode(value: &[u8]) -> Option<u8> {
         u32::decode(value)?.try_into().ok()
     }
 }
 
 impl Value<'_> for bool {
-    #[inline]
+    #[inline(always)]
     fn decode(value: &[u8]) -> Option<bool> {
         Some(u32::decode(value)? != 0)
     }
@@ -227,13 +225,22 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-#[inline]
+#[inline(always)]
 fn split_tag(bytes: &[u8]) -> Result<(Tag, &[u8]), Fault> {
     let (&first, rest) = bytes.split_first().ok_or(Fault::Missing)?;
     match first & LONG_TAG {
         LONG_TAG => split_long_tag(first, rest),
         _ => Ok((first.into(), rest)),
     }
+}
+
+fn split_long_length(bytes: &[u8]) -> Result<(usize, &[u8]), Fault> {
+    let (&count, rest) = bytes.split_first().ok_or(Fault::CutShort)?;
+    if count == MORE {
+        return Err(Fault::IndefiniteLength);
+    }
+    let (digits, rest) = rest.split_at_checked((count & !MORE).into()).ok_or(Fault::CutShort)?;
+    Ok((u32::decode(digits).ok_or(Fault::CutShort)? as usize, rest))
 }
 
 #[cold]

@@ -52,6 +52,7 @@ pub struct Asdu<'a> {
 
 impl<'a> Pdu<'a> {
     /// Reads from APPID on, as far as the list of ASDUs. Padding or a trailer is ignored.
+    #[inline(always)]
     pub fn parse(payload: &'a [u8]) -> Result<Pdu<'a>, Error> {
         let (header, mut fields) = Header::parse(payload, SAV_PDU, "savPdu")?;
         let no_asdu = fields.required(NO_ASDU, "noASDU")?;
@@ -67,12 +68,15 @@ impl<'a> Pdu<'a> {
     /// item. There is always a first: an empty list is an error.
     pub fn asdus(&self) -> impl Iterator<Item = Result<Asdu<'a>, Error>> + use<'a> {
         let mut rest = Some(self.asdus);
-        std::iter::from_fn(move || {
-            let mut list = rest?;
-            let asdu = list.required(ASDU, "ASDU").and_then(Asdu::parse);
-            rest = (asdu.is_ok() && !list.is_empty()).then_some(list);
-            Some(asdu)
-        })
+        std::iter::from_fn(
+            #[inline(always)]
+            move || {
+                let mut list = rest?;
+                let asdu = Asdu::parse(&mut list);
+                rest = (asdu.is_ok() && !list.is_empty()).then_some(list);
+                Some(asdu)
+            },
+        )
     }
 }
 
@@ -89,8 +93,9 @@ pub fn write(header: Header, asdus: &[Asdu<'_>], out: &mut Vec<u8>) {
 }
 
 impl<'a> Asdu<'a> {
-    #[inline]
-    fn parse(mut fields: Cursor<'a>) -> Result<Asdu<'a>, Error> {
+    #[inline(always)]
+    fn parse(list: &mut Cursor<'a>) -> Result<Asdu<'a>, Error> {
+        let mut fields: Cursor<'a> = list.required(ASDU, "ASDU")?;
         let asdu = Asdu {
             sv_id: fields.required(SV_ID, "svID")?,
             dat_set: fields.optional(DAT_SET, "datSet")?,

@@ -1,5 +1,5 @@
 use super::*;
-use crate::capture::testing::{capture_of, frames, shared, tshark};
+use crate::capture::testing::{assert_unmarked, capture_of, frames, shared, tshark};
 use crate::wire::apdu::testing::{damaged, frame, payloads};
 use crate::wire::ber::Fault;
 
@@ -103,11 +103,7 @@ fn tshark_reads_what_is_written_at_every_size() {
     }
     let capture = capture_of(&sent);
     agrees_with_tshark(capture.path());
-    let Some(marked) = tshark(capture.path(), "_ws.malformed || _ws.expert", &["_ws.expert"])
-    else {
-        return;
-    };
-    assert_eq!(marked, [[""; 1]; 0]);
+    assert_unmarked(capture.path());
 }
 
 #[test]

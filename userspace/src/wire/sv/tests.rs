@@ -1,5 +1,5 @@
 use super::*;
-use crate::capture::testing::{capture_of, frames, shared, tshark};
+use crate::capture::testing::{assert_unmarked, capture_of, frames, shared, tshark};
 use crate::wire::apdu::testing::{damaged, frame, payloads};
 
 const ETHERTYPE: u16 = 0x88ba;
@@ -94,11 +94,7 @@ fn tshark_reads_what_is_written_with_one_two_or_eight_asdus() {
     }
     let capture = capture_of(&sent);
     agrees_with_tshark(capture.path());
-    let Some(marked) = tshark(capture.path(), "_ws.malformed || _ws.expert", &["_ws.expert"])
-    else {
-        return;
-    };
-    assert_eq!(marked, [[""; 1]; 0]);
+    assert_unmarked(capture.path());
 }
 
 #[test]
