@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use baywall_tests::frames::Stream;
+use baywall_tests::frames::{self, Stream};
 use baywall_tests::{Folder, Run, assert_mentions, baywall, captures};
 use serde_json::{Value, json};
 
@@ -108,4 +108,33 @@ fn a_file_that_is_no_capture_is_status_2() {
         let refusal = baywall(&["replay", &folder.write("notes.txt", contents)]).finish().exited(2);
         assert_mentions!(refusal.stderr, "notes.txt");
     }
+}
+
+#[test]
+fn a_long_capture_is_judged_alike_on_two_threads_and_on_one() {
+    let folder = Folder::new();
+    let (unit, trip) = (Stream::sv(1), Stream::goose(1));
+    let arp = frames::ethernet(frames::BROADCAST, frames::device(9), 0x0806, &[0; 28]);
+    let mut sent = trip.frames(0..1);
+    for count in (0..4000).filter(|count| count % 1000 != 500) {
+        sent.extend([unit.frame(count), Stream::goose(2).frame(0), arp.clone()]);
+    }
+    // The stream falls silent while only the other thread has frames.
+    sent.extend(vec![arp; 6000]);
+    let capture = folder.write_capture("long.pcap", &sent, 3000);
+    let rules = unit.rule("conf_rev = 1") + &trip.rule("") + "[traffic]\narp = 'deny'";
+    let page = folder.path("page.html");
+    let [two, one] = [&["--loop", "2"][..], &["--loop", "2", "--html", &page]].map(|flags| {
+        let mut report = replay(&folder, &capture, &rules, flags);
+        for class in report["classes"].as_object_mut().unwrap().values_mut() {
+            class
+                .as_object_mut()
+                .unwrap()
+                .retain(|key, _| key != "latency_us" && key != "over_budget");
+        }
+        report
+    });
+    assert_eq!(two, one);
+    assert_eq!(two["denied"], json!({"goose.unknown_stream": 2 * 3996, "arp.denied": 2 * 9996}));
+    assert_eq!(two["alerts"], json!({"sv.gap": 8, "sv.timeout": 2}));
 }

@@ -72,6 +72,10 @@ pub fn run(args: Args) -> Outcome {
     };
     let mut replay = Replay::new(policy, role, arrival);
     let mut activity = args.html.is_some().then(Activity::default);
+    // The page is drawn from each frame's verdict, in order.
+    if activity.is_none() {
+        replay = replay.with_second_thread().context("cannot start a thread")?;
+    }
     play(&args, &mut replay, activity.as_mut())
         .with_context(|| args.capture.display().to_string())
         .map_err(Failure::Input)?;
@@ -103,7 +107,7 @@ fn play(
         let mut packets = 0u64;
         while let Some(packet) = reader.next()? {
             let verdict = replay.play(&packet);
-            if let Some(activity) = &mut activity {
+            if let Some((activity, verdict)) = activity.as_mut().zip(verdict) {
                 activity.count(replay.now, packet.frame, verdict.class, verdict.denial.is_none());
             }
             packets += 1;

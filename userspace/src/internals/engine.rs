@@ -113,7 +113,7 @@ fn fuzz_capture(input: &[u8]) {
     while let Ok(Some(packet)) = reader.next() {
         assert!(packet.time >= time && packet.captured <= packet.frame.len());
         time = packet.time;
-        assert_eq!(replay.play(&packet).denial, None);
+        assert_eq!(replay.play(&packet).map(|verdict| verdict.denial), Some(None));
     }
     replay.end_round(reader.warnings());
     assert!(!replay.report().text().contains(|c: char| c.is_control() && c != '\n'));

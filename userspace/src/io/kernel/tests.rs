@@ -1,7 +1,12 @@
 //! The loaded program and `replay` must agree. These tests need root.
 
-use baywall_common::decide::{Action, Arrival, decide};
+use std::collections::HashSet;
+use std::time::Duration;
+
+use baywall_common::decide::{Action, Arrival, Buckets, decide, shortcut};
 use baywall_common::frame::classify;
+use baywall_common::rate::Rate;
+use baywall_common::tables::SourceKey;
 use baywall_common::{Cause, Class, Port, SECOND};
 
 use super::*;
@@ -10,6 +15,7 @@ use crate::engine::Role;
 use crate::internals::frames::{POLICY, ethernet, goose, ip, policy, sv, tagged};
 use crate::link::address_of;
 use crate::replay::Replay;
+use crate::tally::{ClassTally, Tally};
 use Port::{Inside, Outside};
 
 const XDP_DROP: u32 = 1;
@@ -37,8 +43,7 @@ fn run(kernel: &mut Kernel, port: Port, frame: &[u8]) -> (Class, &'static str) {
     if action == XDP_PASS {
         return (Class::Keys, "");
     }
-    let frames =
-        |tally: &crate::tally::Tally, class| tally.class(class).allowed + tally.class(class).denied;
+    let frames = |tally: &Tally, class| tally.class(class).allowed + tally.class(class).denied;
     let class =
         Class::ALL.into_iter().find(|&class| frames(&after, class) > frames(&before, class));
     let reason = after.denied.iter().find(|(name, count)| before.denied.get(*name) != Some(count));
@@ -102,13 +107,24 @@ fn table() -> Vec<(Port, Vec<u8>, Class, &'static str)> {
     ]
 }
 
+fn damaged(table: &[(Port, Vec<u8>, Class, &str)], random: &mut fastrand::Rng) -> (Port, Vec<u8>) {
+    let (port, mut frame, ..) = random.choice(table).unwrap().clone();
+    for _ in 0..random.usize(1..3) {
+        let at = random.usize(12..frame.len().min(70));
+        frame[at] = if random.bool() { random.u8(..) } else { frame[at] ^ 1 << random.u8(..8) };
+    }
+    frame.truncate(random.usize(14..4 * frame.len()));
+    (port, frame)
+}
+
 #[test]
 fn a_table_of_frames_gets_the_same_verdicts_from_the_kernel_and_from_replay() {
     let Some(mut kernel) = load(&Compiled::new(&policy(POLICY))) else { return };
     for (row, (port, frame, class, reason)) in table().into_iter().enumerate() {
         assert_eq!(run(&mut kernel, port, &frame), (class, reason), "the kernel, row {row}");
         let packet = Packet { time: SECOND, frame: &frame, captured: frame.len(), made_up: false };
-        let verdict = Replay::new(policy(POLICY), Role::Replay, Arrival::On(port)).play(&packet);
+        let verdict =
+            Replay::new(policy(POLICY), Role::Replay, Arrival::On(port)).play(&packet).unwrap();
         let replayed = (verdict.class, verdict.denial.map_or("", |cause| cause.name));
         assert_eq!(
             replayed,
@@ -124,12 +140,7 @@ fn damaged_frames_get_the_same_decision_in_the_kernel_and_in_userspace() {
     let Some(mut kernel) = load(&tables) else { return };
     let (table, mut random) = (table(), fastrand::Rng::with_seed(2));
     for _ in 0..1000 {
-        let (port, mut frame, ..) = random.choice(&table).unwrap().clone();
-        for _ in 0..random.usize(1..3) {
-            let at = random.usize(12..frame.len().min(70));
-            frame[at] = if random.bool() { random.u8(..) } else { frame[at] ^ 1 << random.u8(..8) };
-        }
-        frame.truncate(random.usize(14..4 * frame.len()));
+        let (port, frame) = damaged(&table, &mut random);
         let decision = decide(&&frame[..], &classify(&&frame[..]), Arrival::On(port), &tables);
         let expected = match decision.action {
             Action::Forward | Action::Keys => "",
@@ -138,6 +149,94 @@ fn damaged_frames_get_the_same_decision_in_the_kernel_and_in_userspace() {
         };
         assert_eq!(run(&mut kernel, port, &frame), (decision.class, expected), "{frame:02x?}");
     }
+}
+
+/// Notes what it is asked, and gives one answer.
+#[derive(Clone, Debug, PartialEq)]
+struct Charges(bool, Vec<(u32, Port, u64, Rate)>);
+
+impl Buckets for Charges {
+    fn admit_stream(&mut self, slot: u32, port: Port, source: u64, rate: Rate) -> bool {
+        self.1.push((slot, port, source, rate));
+        self.0
+    }
+
+    fn admit_source(&mut self, _: &SourceKey, _: Rate) -> bool {
+        unreachable!("the shortcut took a frame that its source must pay for")
+    }
+
+    fn admit_throttled(&mut self, _: &[u64; 2]) -> bool {
+        unreachable!("the shortcut took DNP3")
+    }
+}
+
+#[test]
+fn where_the_shortcut_answers_it_agrees_with_the_whole_decision() {
+    let (tables, mut random) = (Compiled::new(&policy(POLICY)), fastrand::Rng::with_seed(3));
+    let mut table = table();
+    for length in [100, 300] {
+        let long = goose(1, &"x".repeat(length), 0);
+        table
+            .extend([tagged(&VLAN_10, &long), long].map(|frame| (Inside, frame, Class::Goose, "")));
+    }
+    let mut actions = HashSet::new();
+    for _ in 0..200_000 {
+        let (port, bytes) = damaged(&table, &mut random);
+        let Some(head) = bytes.as_chunks().0.first_chunk() else { continue };
+        let Some(frame) = shortcut::classify(head.map(u64::from_le_bytes), bytes.len()) else {
+            continue;
+        };
+        let bytes = &bytes[..];
+        assert_eq!(frame, classify(&bytes), "{bytes:02x?}");
+        let mut charged = Charges(random.bool(), Vec::new());
+        let mut expected = charged.clone();
+        if let Some(short) = shortcut::decide(&frame, port, &tables, &mut charged) {
+            let mut whole = decide(&bytes, &frame, Arrival::On(port), &tables);
+            whole.limit(&bytes, &frame, port, &mut expected);
+            let [short, whole] = [short, whole].map(|it| (it.class, it.action, it.rule, it.flags));
+            assert_eq!(short, whole, "{bytes:02x?}");
+            actions.insert(format!("{:?}", short.1));
+        }
+        assert_eq!(charged, expected);
+    }
+    for action in [
+        "Forward",
+        "Engine(Goose)",
+        "Drop(GooseRate)",
+        "Drop(GooseWrongVlan)",
+        "Drop(Unprotected)",
+        "Drop(UnknownSender)",
+    ] {
+        assert!(actions.contains(action), "{action} is not among {actions:?}");
+    }
+}
+
+fn one_stream(max_rate: u32) -> Compiled {
+    let rule = format!("destination = '01:0c:cd:01:00:01'\nappid = 1\nmax_rate = {max_rate}");
+    Compiled::new(&policy(&format!("version = 1\n[[goose]]\n{rule}")))
+}
+
+#[test]
+fn a_stream_at_its_limit_does_not_wait_for_the_coarse_clock() {
+    let Some(mut kernel) = load(&one_stream(10_000)) else { return };
+    let frame = goose(1, "any", 0);
+    for _ in 0..20 {
+        kernel.test_run(Inside, &frame, 20_000).unwrap();
+        std::thread::sleep(Duration::from_micros(200));
+        assert_eq!(kernel.test_run(Inside, &frame, 1).unwrap().0, XDP_REDIRECT);
+    }
+    assert!(kernel.counts.tally().unwrap().denied["goose.rate_limit"] > 0);
+}
+
+#[test]
+fn frames_that_come_too_fast_to_be_timed_still_count_in_the_latency() {
+    let mut tables = one_stream(1_000_000);
+    tables.settings.budget = 0;
+    let Some(mut kernel) = load(&tables) else { return };
+    kernel.test_run(Inside, &goose(1, "any", 0), 100_000).unwrap();
+    let tally = kernel.counts.tally().unwrap();
+    let ClassTally { allowed, latency, .. } = tally.class(Class::Goose);
+    assert_eq!([*allowed, latency.histogram.len(), latency.over_budget], [100_000; 3]);
 }
 
 #[test]
