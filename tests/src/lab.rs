@@ -45,6 +45,11 @@ pub struct Lab {
 impl Lab {
     /// Waits its turn. `None` if this user cannot make namespaces.
     pub fn new() -> Option<Lab> {
+        Lab::among(MOST_LABS)
+    }
+
+    /// The same, where up to `most` labs may stand at once.
+    pub fn among(most: usize) -> Option<Lab> {
         if !sys::is_root() {
             cannot_run("network namespaces need root");
             return None;
@@ -57,7 +62,7 @@ impl Lab {
         // A group of its own keeps Ctrl-C from it.
         let janitor = janitor.process_group(0).spawn().expect("sh starts");
         let running = RUNNING.lock().unwrap_or_else(PoisonError::into_inner);
-        let running = ONE_ENDED.wait_while(running, |running| *running >= MOST_LABS);
+        let running = ONE_ENDED.wait_while(running, |running| *running >= most);
         *running.unwrap_or_else(PoisonError::into_inner) += 1;
         Some(Lab { queues: 1, folder, janitor })
     }

@@ -5,6 +5,7 @@ use crate::shell::{self, Result, Run, cargo};
 
 const BAYWALL: [&str; 3] = ["--locked", "--package", "baywall"];
 const INTERNALS: [&str; 2] = ["--features", "internals"];
+const AWS_LC: &str = "--aws-lc";
 
 pub fn run(arguments: &[&str]) -> Result {
     setup::apt(&[setup::DEMO_PACKAGES, setup::BENCH_PACKAGES].concat())?;
@@ -21,8 +22,9 @@ pub fn run(arguments: &[&str]) -> Result {
         "compare",
     ]);
     if !arguments.contains(&"--help") {
-        // The product is built as users build it, with no feature.
-        cargo().args(["build", "--release"]).args(BAYWALL).run()?;
+        // The product is built as users build it, without `internals`.
+        let cipher = if arguments.contains(&AWS_LC) { &["--features", "aws-lc"][..] } else { &[] };
+        cargo().args(["build", "--release"]).args(BAYWALL).args(cipher).run()?;
         cargo().args(["build", "--release", "--examples"]).args(BAYWALL).args(INTERNALS).run()?;
         let names_a_row = arguments.iter().any(|word| word.starts_with(char::is_alphabetic));
         if arguments.contains(&"micro") || !(names_a_row || arguments.contains(&"--quick")) {
@@ -35,5 +37,5 @@ pub fn run(arguments: &[&str]) -> Result {
     driver.env("BAYWALL", target.join("release/baywall"));
     driver.env("BAYWALL_RIG", target.join("release/examples/rig"));
     driver.env("BAYWALL_PLOT", target.join("performance.svg"));
-    driver.arg("--").args(arguments).run()
+    driver.arg("--").args(arguments.iter().filter(|&&word| word != AWS_LC)).run()
 }

@@ -14,7 +14,13 @@ pub fn run(filters: &[&str]) -> Result {
         lint(&python)?;
         ebpf::check()?;
     }
-    run_tests(&python, filters)
+    run_tests(&python, filters)?;
+    if filters.is_empty() {
+        // The published vectors, and all else about sealing, against the other cipher library.
+        let mut test = cargo_test("debug")?;
+        test.args(["--workspace", "--lib", "--features", "baywall/aws-lc", "link::tests"]).run()?;
+    }
+    Ok(())
 }
 
 pub fn soak(seconds: &str) -> Result {

@@ -9,18 +9,22 @@ mod table;
 mod traffic;
 mod tunnels;
 
+use std::fs::File;
+use std::io::Write;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 use std::{env, fs, panic, thread};
 
 use rows::{ROWS, Row};
-use table::Table;
+use table::{Spread, Table};
 
 const USAGE: &str = "\
-usage: cargo xtask bench [--quick] [--rounds N] [ROW...]
+usage: cargo xtask bench [--quick] [--rounds N] [--halt] [--aws-lc] [ROW...]
 
   --quick      one short round, to see that all runs; it leaves out `micro` unless named
   --rounds N   repeat each measurement N times, rather than 3
+  --halt       let idle cores halt, as they do by default; otherwise they poll
+  --aws-lc     build baywall with that feature
 ";
 
 /// One repeat of a row, in which each path is built afresh and measured once.
@@ -29,6 +33,7 @@ pub struct Round {
     pub number: usize,
     pub of: usize,
     pub quick: bool,
+    may_halt: bool,
 }
 
 impl Round {
@@ -38,6 +43,16 @@ impl Round {
         let first = self.number % paths.len();
         paths.rotate_left(first);
         paths
+    }
+
+    /// Measures each path in turn, several times over, and returns each one's median. The speed of
+    /// a shared machine drifts within seconds, and so all paths meet the same drift.
+    pub fn interleave<T>(self, paths: &[T], turns: usize, measure: impl Fn(&T) -> f64) -> Vec<f64> {
+        let turn = |_| Vec::from_iter(paths.iter().map(&measure));
+        let turns = Vec::from_iter((0..self.size(turns, 1)).map(turn));
+        let median =
+            |at: usize| Spread::of(&Vec::from_iter(turns.iter().map(|turn| turn[at]))).middle;
+        (0..paths.len()).map(median).collect()
     }
 
     pub fn size<T>(self, full: T, quick: T) -> T {
@@ -63,7 +78,8 @@ fn main() -> ExitCode {
     };
 
     let start = Instant::now();
-    println!("{}", machine(round));
+    let awake = if round.may_halt { None } else { keep_awake() };
+    println!("{}", machine(round, awake.is_some()));
     let (mut tables, mut failed) = (Vec::new(), Vec::new());
     for row in rows {
         println!("\n### `{}`: {}\n", row.name, row.title);
@@ -97,11 +113,12 @@ fn measure(row: &Row, round: Round) -> Table {
 }
 
 fn parse(arguments: &[String]) -> Option<(Vec<&'static Row>, Round)> {
-    let (mut rows, mut quick, mut rounds) = (Vec::new(), false, None);
+    let (mut rows, mut quick, mut may_halt, mut rounds) = (Vec::new(), false, false, None);
     let mut words = arguments.iter();
     while let Some(word) = words.next() {
         match word.as_str() {
             "--quick" => quick = true,
+            "--halt" => may_halt = true,
             "--rounds" => rounds = Some(words.next()?.parse().ok().filter(|count| *count > 0)?),
             name => rows.push(ROWS.iter().find(|row| row.name == name)?),
         }
@@ -109,7 +126,10 @@ fn parse(arguments: &[String]) -> Option<(Vec<&'static Row>, Round)> {
     if rows.is_empty() {
         rows.extend(ROWS.iter().filter(|row| !(quick && row.name == "micro")));
     }
-    Some((rows, Round { number: 0, of: rounds.unwrap_or(if quick { 1 } else { 3 }), quick }))
+    Some((
+        rows,
+        Round { number: 0, of: rounds.unwrap_or(if quick { 1 } else { 3 }), quick, may_halt },
+    ))
 }
 
 fn usage() -> String {
@@ -118,16 +138,24 @@ fn usage() -> String {
     format!("{USAGE}\nrows:\n{rows}")
 }
 
-fn machine(round: Round) -> String {
+/// Idle cores poll for as long as this file is open, as under cyclictest. A halted core takes long
+/// to wake, and a virtual one may have to wait for its host. See the kernel's admin-guide/pm/cpuidle.
+fn keep_awake() -> Option<File> {
+    let mut limit = File::options().write(true).open("/dev/cpu_dma_latency").ok()?;
+    limit.write_all(&0i32.to_ne_bytes()).ok().map(|()| limit)
+}
+
+fn machine(round: Round, is_awake: bool) -> String {
     let read = |path| fs::read_to_string(path).unwrap_or_default();
     let processors = read("/proc/cpuinfo");
     let model = processors.lines().find_map(|line| line.strip_prefix("model name\t: "));
     format!(
-        "{}, {} cores, Linux {}; load {} at the start. Rounds: {}{}.",
+        "{}, {} cores, Linux {}; load {} at the start. Idle cores {}. Rounds: {}{}.",
         model.unwrap_or(env::consts::ARCH),
         thread::available_parallelism().map_or(1, usize::from),
         read("/proc/sys/kernel/osrelease").trim(),
         read("/proc/loadavg").split(' ').next().unwrap_or("unknown"),
+        if is_awake { "poll" } else { "halt" },
         round.of,
         round.size("", ", too short to quote"),
     )

@@ -80,7 +80,7 @@ impl<'a> Load<'a> {
     }
 
     fn lab(&self) -> Lab {
-        let mut lab = Lab::new().expect("the benchmark needs root");
+        let mut lab = Lab::among(usize::MAX).expect("the benchmark needs root");
         lab.queues = if self.has_two_queues { 2 } else { 1 };
         lab
     }

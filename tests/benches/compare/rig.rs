@@ -1,15 +1,16 @@
 //! Loading a path, and counting or timing what comes out.
 
+use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use baywall_tests::{Interface, Namespace, Process, Run, baywall};
+use baywall_tests::{Interface, Namespace, Process, Run, binary};
 use serde_json::Value;
 
 use crate::path::Path;
 
 /// Queues fill, and the scheduler settles, before counting begins.
-const WARM_UP: Duration = Duration::from_millis(100);
+const WARM_UP: Duration = Duration::from_millis(60);
 /// A generator stops by itself after this many seconds.
 const LONGEST: u64 = 120;
 
@@ -20,6 +21,9 @@ pub struct Sent {
     pub frames: u64,
     pub per_second: f64,
 }
+
+/// Counts the frames of one EtherType that a path delivers.
+pub struct Counter<'a>(&'a Namespace);
 
 /// Starts a command of userspace/examples/rig.rs, and waits until it runs.
 pub fn start(namespace: &Namespace, line: &str) -> Process {
@@ -47,12 +51,46 @@ impl Sender {
     }
 }
 
+impl Counter<'_> {
+    pub fn new(path: &Path, ethertype: u16) -> Counter<'_> {
+        let rules = format!(
+            "flush ruleset
+            table netdev sink {{
+                chain count {{
+                    type filter hook ingress device {} priority 0
+                    ether type {ethertype:#x} counter drop
+                }}
+            }}\n",
+            path.rx.name
+        );
+        path.rx.namespace.run(&format!("nft -f {}", path.lab.folder.write("count.nft", rules)));
+        Counter(&path.rx.namespace)
+    }
+
+    pub fn read(&self) -> u64 {
+        let rules = self.0.run("nft list ruleset");
+        let mut words = rules.split_whitespace().skip_while(|word| *word != "packets");
+        words.nth(1).and_then(|count| count.parse().ok()).expect("a packet count")
+    }
+}
+
 /// The frames that an interface has taken from its cable, whatever became of them.
 pub fn received(interface: &Interface) -> u64 {
     let table = interface.namespace.enter(|| fs::read_to_string("/proc/thread-self/net/dev"));
     let (table, label) = (table.expect("/proc is mounted"), format!("{}:", interface.name));
     let line = table.lines().find_map(|line| line.trim_start().strip_prefix(&label));
     line.and_then(|line| line.split_whitespace().nth(1)?.parse().ok()).expect("a packet count")
+}
+
+/// A count of frames, once it has stopped rising.
+pub fn settled(read: impl Fn() -> u64) -> u64 {
+    loop {
+        let count = read();
+        thread::sleep(Duration::from_millis(20));
+        if read() == count {
+            return count;
+        }
+    }
 }
 
 /// The frames a second that reach an interface, under a load that has just begun.
@@ -84,15 +122,27 @@ pub fn peak(path: &Path, duration: Duration, load: impl Fn(f64) -> Vec<Sender>) 
 }
 
 /// The report of `baywall bench`.
-pub fn time(path: &Path, capture: &str, flags: &str) -> Value {
-    let (tx, rx) = (path.tx.to_string(), path.rx.to_string());
-    let mut command = baywall(&["bench", capture, "--json", "--tx", &tx, "--rx", &rx]);
-    let mut process = command.args(flags.split_whitespace()).start();
-    process.wait_up_to(Duration::from_secs(LONGEST)).exited(0).json()
+pub fn time(path: &Path, capture: &str) -> Value {
+    report(Command::new(binary()), path, &[capture])
+}
+
+/// The same beside other senders. It has real-time priority, so that none of them can come between
+/// its reading the clock and its sending a frame.
+pub fn time_in_a_crowd(path: &Path, capture: &str, loops: usize) -> Value {
+    let mut command = Command::new("chrt");
+    command.args(["--fifo", "1"]).arg(binary());
+    report(command, path, &[capture, "--loop", &loops.to_string()])
 }
 
 pub fn number(report: &Value, pointer: &str) -> f64 {
     report.pointer(pointer).and_then(Value::as_f64).unwrap_or_else(|| panic!("no {pointer}"))
+}
+
+fn report(mut baywall: Command, path: &Path, arguments: &[&str]) -> Value {
+    let (tx, rx) = (path.tx.to_string(), path.rx.to_string());
+    let mut process =
+        baywall.args(["bench", "--json", "--tx", &tx, "--rx", &rx]).args(arguments).start();
+    process.wait_up_to(Duration::from_secs(LONGEST)).exited(0).json()
 }
 
 fn start_on(cpu: Option<usize>, namespace: &Namespace, line: &str) -> Process {

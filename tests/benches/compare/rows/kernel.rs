@@ -5,11 +5,10 @@
 
 use std::collections::BTreeSet;
 use std::process::Command;
-use std::time::Duration;
 use std::{fs, thread};
 
-use baywall_tests::frames::{Frame, Stream};
-use baywall_tests::{Interface, Run, cpus_for_two_queues};
+use baywall_tests::frames::Stream;
+use baywall_tests::{Interface, Process, Run, cpus_for_two_queues};
 
 use super::Row;
 use crate::path::{Load, Path, Single, run_time};
@@ -27,6 +26,10 @@ const FILTERS: [Single; 2] = [Single::Nftables, Single::NftablesIngress];
 const BURST: usize = 224;
 /// Leaves the shared core time for any of the paths.
 const BURST_RATE: f64 = 250_000.0;
+
+/// The turns that each path gets in a round, and the milliseconds of each.
+const TURNS: usize = 5;
+const TURN: u64 = 100;
 
 pub const FORWARD: Row = Row {
     name: "kernel",
@@ -59,34 +62,52 @@ pub const STORM: Row = Row {
     },
 };
 
+/// A path, the frames that it is sent, and where they are counted.
+struct Trial {
+    name: String,
+    capture: String,
+    counter: Interface,
+    path: Path,
+}
+
 fn forward(round: Round, table: &mut Table) {
     use Single::*;
-    let many = [Cable, Redirect, Bridge, Nftables, Baywall].map(|way| (way, 1000));
-    for (way, count) in round.order(&[&many[..], &[(Baywall, 10)]].concat()) {
+    let many = [Cable, Bridge, Nftables, Redirect, Baywall].map(|way| (way, 1000));
+    let trial = |(way, count): (Single, u16)| {
         let streams = traffic::goose_streams(count);
         let path = build(way, &streams);
-        let frames: Vec<_> = streams.iter().cycle().take(1000).map(|it| it.frame(0)).collect();
         let name = if count == 10 { FEW.to_owned() } else { way.to_string() };
-        for (figure, rate) in FORWARDED.into_iter().zip(rates(round, &path, &frames, &path.rx)) {
-            table.add(figure, Unit::PerSecond, &name, rate).plot();
-        }
-    }
+        let frames = scattered(&streams).map(|stream| stream.frame(0));
+        let capture = path.lab.folder.write_capture("load.pcap", &Vec::from_iter(frames), 1);
+        Trial { name, capture, counter: path.rx.clone(), path }
+    };
+    let ways = round.order(&[&many[..], &[(Baywall, 10)]].concat());
+    measure(round, table, FORWARDED, &Vec::from_iter(ways.into_iter().map(trial)));
 }
 
 fn storm(round: Round, table: &mut Table) {
     let streams = traffic::goose_streams(1000);
     let stranger = |stream: &Stream| Stream { appid: stream.appid, ..traffic::stranger() }.frame(0);
-    let frames: Vec<_> = streams.iter().map(stranger).collect();
-    for way in round.order(&[Single::Cable, FILTERS[0], FILTERS[1], Single::Baywall]) {
+    let frames: Vec<_> = scattered(&streams).map(stranger).collect();
+    let trial = |&way: &Single| {
         let path = build(way, &streams);
-        let before = rig::received(&path.rx);
-        for (figure, rate) in
-            DROPPED.into_iter().zip(rates(round, &path, &frames, &path.first_port))
-        {
-            table.add(figure, Unit::PerSecond, way, rate).is_plotted = figure == DROPPED[1];
-        }
-        assert!(way == Single::Cable || rig::received(&path.rx) == before, "{way} let it through");
+        let capture = path.lab.folder.write_capture("load.pcap", &frames, 1);
+        Trial { name: way.to_string(), capture, counter: path.first_port.clone(), path }
+    };
+    let ways = round.order(&[Single::Cable, FILTERS[0], FILTERS[1], Single::Baywall]);
+    let trials: Vec<_> = ways.iter().map(trial).collect();
+    let delivered = || Vec::from_iter(trials.iter().map(|trial| rig::received(&trial.path.rx)));
+    let before = delivered();
+    measure(round, table, DROPPED, &trials);
+    for ((way, before), after) in ways.into_iter().zip(before).zip(delivered()) {
+        assert!(way == Single::Cable || after == before, "{way} let it through");
     }
+}
+
+/// A thousand of them, out of the policy's order, which the processor would read ahead in.
+fn scattered(streams: &[Stream]) -> impl Iterator<Item = &Stream> {
+    const STRIDE: usize = 383;
+    (0..1000).map(|number| &streams[number * STRIDE % streams.len()])
 }
 
 /// Gives each path the cheapest sink for its kind of frame. XDP's would have to be made into socket
@@ -102,26 +123,46 @@ fn build(way: Single, streams: &[Stream]) -> Path {
     path
 }
 
-/// The frames that reach `counter`: in a second of flood, and in a second of the path's own time.
-fn rates(round: Round, path: &Path, frames: &[Frame], counter: &Interface) -> [f64; 2] {
+/// The frames that are counted: in a second of flood, and in a second of the path's own time.
+fn measure(round: Round, table: &mut Table, figures: [&str; 2], trials: &[Trial]) {
     let [cpu, _] = cpus_for_two_queues().expect("two cores");
-    let capture = path.lab.folder.write_capture("load.pcap", frames, 1);
-    let flood = Sender::start(&path.tx, &capture, 0.0, Some(cpu));
-    let flooded = rig::arrival_rate(counter, round.milliseconds(700));
-    flood.stop();
+    let flooded = round.interleave(trials, TURNS, |trial| {
+        let _flood = Sender::start(&trial.path.tx, &trial.capture, 0.0, Some(cpu));
+        rig::arrival_rate(&trial.counter, round.milliseconds(TURN))
+    });
 
-    // Behind a redirect, frames reach the path as they reach a NIC's driver: with no socket buffer.
-    let feeder = &path.tx.namespace;
-    let source = path.lab.host(&feeder.interface("feed0"));
-    let _redirect = rig::start(feeder, &format!("redirect feed0 {}", path.tx.name));
-    let worker = give_a_thread(&path.first_port, cpu);
-    let _sender = Sender::bursts(&source, &capture, BURST_RATE, BURST, cpu);
-    thread::sleep(Duration::from_millis(100));
-    let before = (rig::received(counter), run_time(worker));
-    thread::sleep(round.milliseconds(700));
-    let (frames, time) = (rig::received(counter) - before.0, run_time(worker) - before.1);
-    assert!(frames > 0 && flooded > 0.0, "no frames came");
-    [flooded, frames as f64 / time * 1e9]
+    let fed: Vec<_> = trials.iter().map(|trial| (trial, Feed::new(&trial.path, cpu))).collect();
+    let alone = round.interleave(&fed, TURNS, |(trial, feed)| {
+        let _sender = Sender::bursts(&feed.source, &trial.capture, BURST_RATE, BURST, cpu);
+        thread::sleep(round.milliseconds(TURN / 2));
+        let before = (rig::received(&trial.counter), run_time(feed.worker));
+        thread::sleep(round.milliseconds(TURN));
+        let frames = rig::received(&trial.counter) - before.0;
+        frames as f64 / (run_time(feed.worker) - before.1) * 1e9
+    });
+    for (figure, rates) in figures.into_iter().zip([flooded, alone]) {
+        for (trial, rate) in trials.iter().zip(rates) {
+            assert!(rate > 0.0, "no frames came through {}", trial.name);
+            table.add(figure, Unit::PerSecond, &trial.name, rate).is_plotted = figure != DROPPED[0];
+        }
+    }
+}
+
+/// Behind a redirect, frames reach a path as they reach a NIC's driver: with no socket buffer.
+struct Feed {
+    source: Interface,
+    /// The thread on which the path runs.
+    worker: u32,
+    _redirect: Process,
+}
+
+impl Feed {
+    fn new(path: &Path, cpu: usize) -> Feed {
+        let feeder = &path.tx.namespace;
+        let source = path.lab.host(&feeder.interface("feed0"));
+        let _redirect = rig::start(feeder, &format!("redirect feed0 {}", path.tx.name));
+        Feed { source, worker: give_a_thread(&path.first_port, cpu), _redirect }
+    }
 }
 
 /// Moves a port's receive work to a kernel thread, which runs on `cpu` when the generator sleeps.

@@ -16,6 +16,11 @@ use crate::{Round, traffic};
 const SIZES: [usize; 3] = [128, 256, 1500];
 const OURS: [Double; 2] = [Double::Gcm, Double::Gmac];
 
+const QUEUE_COUNTS: [&str; 2] = ["one queue on one core", "two queues on two cores"];
+/// The turns that each path gets in a round, and the milliseconds of each rate in a turn.
+const TURNS: usize = 3;
+const TURN: u64 = 120;
+
 static FRAMES: LazyLock<[Vec<Frame>; 3]> =
     LazyLock::new(|| SIZES.map(|size| traffic::second_of(&Stream::sv(1), size)));
 
@@ -33,7 +38,9 @@ pub const QUEUES: Row = Row {
     name: "queues",
     title: "A sealed pair with one queue and with two",
     run: queues,
-    targets: Vec::new,
+    targets: || {
+        vec![Target::at_least(&delivered(128), QUEUE_COUNTS[1], 1.0).times(&[QUEUE_COUNTS[0]])]
+    },
 };
 
 fn targets() -> Vec<Target> {
@@ -49,19 +56,23 @@ fn targets() -> Vec<Target> {
 
 fn peak(round: Round, table: &mut Table) {
     let streams = [Stream::sv(1)];
-    let mut measure = |name: String, path: Path| {
-        for (size, capture) in captures(&path) {
+    let load = Load::of(&streams);
+    let singles =
+        [Single::Cable, Single::BareSleeping].map(|way| (way.to_string(), way.build(&load)));
+    let doubles = [OURS[0], Double::BareSleeping, OURS[1], TUNNELS[0], TUNNELS[1]]
+        .map(|way| (way.to_string(), way.build(&load)));
+    let mut paths: Vec<_> = singles.into_iter().chain(doubles).collect();
+    let first = round.number % paths.len();
+    paths.rotate_left(first);
+    for (size, frames) in SIZES.into_iter().zip(&*FRAMES) {
+        let capture = paths[0].1.lab.folder.write_capture("load.pcap", frames, traffic::SAMPLES);
+        let rates = round.interleave(&paths, TURNS, |(_, path)| {
             let load = |rate| vec![Sender::start(&path.tx, &capture, rate, None)];
-            let rate = rig::peak(&path, round.milliseconds(300), load);
-            let figure = table.add(&delivered(size), Unit::PerSecond, &name, rate);
-            figure.is_plotted = size != 256;
+            rig::peak(path, round.milliseconds(TURN), load)
+        });
+        for ((name, _), rate) in paths.iter().zip(rates) {
+            table.add(&delivered(size), Unit::PerSecond, name, rate).is_plotted = size != 256;
         }
-    };
-    for way in round.order(&[Single::Cable, Single::BareSleeping]) {
-        measure(way.to_string(), way.build(&Load::of(&streams)));
-    }
-    for way in round.order(&[&[Double::BareSleeping], &OURS[..], &TUNNELS].concat()) {
-        measure(way.to_string(), way.build(&Load::of(&streams)));
     }
 }
 
@@ -85,43 +96,36 @@ fn lossless(round: Round, table: &mut Table) {
     }
 }
 
-/// Two senders, each on a core of its own, and so on a queue of its own if there are two.
+/// Each queue has a core, which its sender and its two workers share. The whole machine has only
+/// two, so this is the one way to give a second queue a core that the first did not have.
 fn queues(round: Round, table: &mut Table) {
     let cpus = cpus_for_two_queues().expect("two cores");
-    let streams = [1, 2].map(Stream::sv);
-    for (name, has_two_queues) in round.order(&[("one queue", false), ("two queues", true)]) {
-        let path = Double::Gcm.build(&Load { has_two_queues, ..Load::of(&streams) });
-        let captures = streams.each_ref().map(|stream| {
-            path.lab.folder.write_capture(&stream.reference, &traffic::second_of(stream, 128), 1)
-        });
-        let load = |rate: f64| {
-            let start =
-                |at: usize| Sender::start(&path.tx, &captures[at], rate / 2.0, Some(cpus[at]));
-            vec![start(0), start(1)]
-        };
-        let rate = rig::peak(&path, round.milliseconds(300), load);
-        table.add(&delivered(128), Unit::PerSecond, format!("{}, {name}", Double::Gcm), rate);
+    let (streams, settings) = ([1, 2].map(Stream::sv), format!("ports.cpus = {cpus:?}"));
+    let paths = [1, 2].map(|queues| {
+        let load = Load { has_two_queues: queues == 2, settings: &settings, ..Load::of(&streams) };
+        (queues, Double::Gcm.build(&load))
+    });
+    let captures = streams.each_ref().map(|stream| {
+        paths[0].1.lab.folder.write_capture(&stream.reference, &traffic::second_of(stream, 128), 1)
+    });
+    let rates = round.interleave(&paths, TURNS, |(queues, path)| {
+        let start =
+            |at: usize, rate: f64| Sender::start(&path.tx, &captures[at], rate, Some(cpus[at]));
+        let load = |rate: f64| (0..*queues).map(|at| start(at, rate / *queues as f64)).collect();
+        rig::peak(path, round.milliseconds(TURN), load)
+    });
+    for (name, rate) in QUEUE_COUNTS.into_iter().zip(rates) {
+        table.add(&delivered(128), Unit::PerSecond, name, rate);
     }
 }
 
 /// The rate that was really sent, if every frame arrived.
 fn try_rate(path: &Path, capture: &str, rate: f64, duration: Duration) -> Option<f64> {
-    let before = settled(path);
+    let before = rig::settled(|| rig::received(&path.rx));
     let sender = Sender::start(&path.tx, capture, rate, None);
     thread::sleep(duration);
     let sent = sender.stop();
-    (settled(path) - before == sent.frames).then_some(sent.per_second)
-}
-
-/// The count of frames delivered, once no more come.
-fn settled(path: &Path) -> u64 {
-    loop {
-        let count = rig::received(&path.rx);
-        thread::sleep(Duration::from_millis(20));
-        if rig::received(&path.rx) == count {
-            return count;
-        }
-    }
+    (rig::settled(|| rig::received(&path.rx)) - before == sent.frames).then_some(sent.per_second)
 }
 
 fn captures(path: &Path) -> impl Iterator<Item = (usize, String)> {

@@ -1,4 +1,5 @@
-//! Trips among other traffic, through a pair with a switch on its link.
+//! Trips among other traffic, through a pair. Trips, samples and floods each have a sender of their
+//! own, as in a substation, so that none waits for another before it reaches the path.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -6,19 +7,21 @@ use std::thread;
 use std::time::Duration;
 
 use baywall_tests::Interface;
-use baywall_tests::frames::{self, Frame, MACSEC, Stream};
+use baywall_tests::frames::{self, Frame, MACSEC, SV, Stream};
 use serde_json::Value;
 
 use super::Row;
 use crate::Round;
 use crate::dnp3::{self, MASTER, Master, OUTSTATION};
 use crate::path::{Double, Load, Path};
-use crate::rig::{self, Sender, number};
+use crate::rig::{self, Sender, Sent, number};
 use crate::table::{Table, Target, Unit};
-use crate::traffic::{self, Capture, SAMPLES, Timetable};
+use crate::traffic::{self, SAMPLES};
 
 const TRIPS: usize = 100_000;
 const TRIP_RATE: u32 = 5000;
+const MERGING_UNITS: u8 = 20;
+const SAMPLE_RATE: f64 = MERGING_UNITS as f64 * SAMPLES as f64;
 const UNKNOWN_RATE: f64 = 100_000.0;
 const FLOOD_RATES: [f64; 6] = [25e3, 50e3, 100e3, 200e3, 400e3, 800e3];
 /// Not the polling master, whose rate limit it would share.
@@ -30,16 +33,15 @@ const LOST: &str = "Trips lost";
 const TAIL: &str = "Trips, p99.9";
 
 static STREAMS: LazyLock<Vec<Stream>> =
-    LazyLock::new(|| (1..=20).map(Stream::sv).chain([Stream::goose(1)]).collect());
+    LazyLock::new(|| (1..=MERGING_UNITS).map(Stream::sv).chain([Stream::goose(1)]).collect());
 
-/// A second of trips and samples. Merging units share a clock, so all send at the same moments.
-static SECOND: LazyLock<Timetable> = LazyLock::new(|| {
-    let rate = |stream: &Stream| if stream.class() == "sv" { SAMPLES } else { TRIP_RATE };
-    let each = STREAMS.iter().flat_map(|stream| traffic::paced(stream, rate(stream), 0));
-    let mut frames: Timetable = each.collect();
-    frames.sort_by_key(|(time, _)| *time);
-    frames
-});
+/// What became of the trips, and the load that they really had beside them.
+struct Crossing {
+    trips: Value,
+    samples: Sent,
+    samples_lost: u64,
+    flood: Sent,
+}
 
 pub const MIXED: Row = Row {
     name: "trips",
@@ -60,8 +62,8 @@ pub const FLOODS: Row = Row {
 fn mixed(round: Round, table: &mut Table) {
     let seconds = round.size(TRIPS.div_ceil(TRIP_RATE as usize * round.of), 1);
     for way in round.order(&[Double::Bridges, Double::Gmac]) {
-        let path = build(way);
-        let (report, flood) = while_polling(&path, || {
+        let path = build(way, false);
+        let Crossing { trips, samples, samples_lost, flood } = while_polling(&path, || {
             cross(&path, seconds, &path.tx, &[traffic::stranger().frame(0)], UNKNOWN_RATE)
         });
         let figures = [
@@ -70,13 +72,14 @@ fn mixed(round: Round, table: &mut Table) {
             ("Trips over 4 ms", Unit::Count, "goose/over_budget"),
             ("Trips, median", Unit::Microseconds, "goose/latency_us/p50"),
             (TAIL, Unit::Microseconds, "goose/latency_us/p999"),
-            ("Samples lost", Unit::Count, "sv/lost"),
         ];
         for (name, unit, key) in figures {
-            table.add(name, unit, way, number(&report, &format!("/classes/{key}")));
+            table.add(name, unit, way, number(&trips, &format!("/classes/{key}")));
         }
-        table.add("Unknown frames sent", Unit::PerSecond, way, flood);
-        for warning in report["warnings"].as_array().into_iter().flatten() {
+        table.add("Samples sent", Unit::PerSecond, way, samples.per_second);
+        table.add("Samples lost", Unit::Count, way, samples_lost as f64);
+        table.add("Unknown frames sent", Unit::PerSecond, way, flood.per_second);
+        for warning in trips["warnings"].as_array().into_iter().flatten() {
             table.note(format!("{way}, round {}: {warning}", round.number + 1));
         }
     }
@@ -85,7 +88,7 @@ fn mixed(round: Round, table: &mut Table) {
 fn floods(round: Round, table: &mut Table) {
     for (name, is_forged) in round.order(&[("forged sealed frames", true), ("allowed DNP3", false)])
     {
-        let path = build(Double::Gmac);
+        let path = build(Double::Gmac, true);
         let [from_first, to_second] = path.switch_ports.as_ref().expect("the link has a switch");
         let (from, frames) = match is_forged {
             true => (to_second, vec![forgery(&path, from_first)]),
@@ -95,13 +98,14 @@ fn floods(round: Round, table: &mut Table) {
         let mut borne = 0.0;
         let end = while_polling(&path, || {
             for rate in rates {
-                let (report, sent) = cross(&path, 1, from, &frames, *rate);
-                if number(&report, "/classes/goose/lost") > 0.0 {
+                let Crossing { trips, samples, flood, .. } = cross(&path, 1, from, &frames, *rate);
+                if number(&trips, "/classes/goose/lost") > 0.0 {
                     return "trips were lost";
-                } else if number(&report, "/seconds") > 1.2 {
+                } else if number(&trips, "/seconds") > 1.2 || samples.per_second < SAMPLE_RATE / 1.2
+                {
                     return "the trips and samples fell behind their rate";
                 }
-                borne = sent.max(borne);
+                borne = flood.per_second.max(borne);
             }
             "it had reached its last step"
         });
@@ -116,30 +120,32 @@ fn floods(round: Round, table: &mut Table) {
     }
 }
 
-fn build(way: Double) -> Path {
+fn build(way: Double, has_switch: bool) -> Path {
     let rules =
         dnp3::rule(MASTER, OUTSTATION, "tcp") + &dnp3::rule(FLOODING_MASTER, OUTSTATION, "udp");
     let settings = "traffic.source_rate = 100000000";
-    let path = way.build(&Load { settings, rules: &rules, has_switch: true, ..Load::of(&STREAMS) });
-    let mut capture = Capture::create(&path.lab.folder.path("second.pcap"));
-    SECOND.iter().for_each(|(time, frame)| capture.write(*time, frame));
-    capture.finish();
+    let path = way.build(&Load { settings, rules: &rules, has_switch, ..Load::of(&STREAMS) });
+    let (trip, units) = STREAMS.split_last().expect("the trips come last");
+    let samples = (0..SAMPLES).flat_map(|count| units.iter().map(move |unit| unit.frame(count)));
+    let folder = &path.lab.folder;
+    folder.write_capture("samples.pcap", &Vec::from_iter(samples), 1);
+    folder.write_capture("trips.pcap", &trip.frames(0..TRIP_RATE), TRIP_RATE);
     path
 }
 
-/// Returns the report on the trips and samples, and the rate that the flood really had.
-fn cross(
-    path: &Path,
-    seconds: usize,
-    from: &Interface,
-    flood: &[Frame],
-    rate: f64,
-) -> (Value, f64) {
-    let flood = path.lab.folder.write_capture("flood.pcap", flood, 1);
-    let sender = Sender::start(from, &flood, rate, None);
-    let report =
-        rig::time(path, &path.lab.folder.path("second.pcap"), &format!("--loop {seconds}"));
-    (report, sender.stop().per_second)
+fn cross(path: &Path, seconds: usize, from: &Interface, flood: &[Frame], rate: f64) -> Crossing {
+    let folder = &path.lab.folder;
+    let counter = rig::Counter::new(path, SV);
+    let samples = Sender::start(&path.tx, &folder.path("samples.pcap"), SAMPLE_RATE, None);
+    let flood = Sender::start(from, &folder.write_capture("flood.pcap", flood, 1), rate, None);
+    let trips = rig::time_in_a_crowd(path, &folder.path("trips.pcap"), seconds);
+    let (flood, samples) = (flood.stop(), samples.stop());
+    Crossing {
+        trips,
+        samples_lost: samples.frames - rig::settled(|| counter.read()),
+        samples,
+        flood,
+    }
 }
 
 /// Polls an outstation a hundred times a second meanwhile.
