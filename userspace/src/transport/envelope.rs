@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use baywall_common::frame::ethertype;
+use baywall_common::frame::protocol::FRAGMENT;
 use smoltcp::wire::Ipv4Packet;
 
-use super::packet::{IPV4_HEADER, IPV6_FRAGMENT, IPV6_FRAGMENT_HEADER, IPV6_HEADER, Packet, Place};
+use super::packet::{IPV4_HEADER, IPV6_FRAGMENT_HEADER, IPV6_HEADER, Packet, Place};
 
 /// Two addresses, two VLAN tags and the EtherType.
 const MAX_ETHERNET: usize = 22;
@@ -104,7 +105,7 @@ impl Envelope {
                 out.extend((6 << 28 | u32::from(self.traffic_class) << 20).to_be_bytes());
                 let extension = if is_whole { 0 } else { IPV6_FRAGMENT_HEADER };
                 out.extend(((extension + body.len()) as u16).to_be_bytes());
-                out.extend([if is_whole { protocol } else { IPV6_FRAGMENT }, self.hop_limit]);
+                out.extend([if is_whole { protocol } else { FRAGMENT }, self.hop_limit]);
                 out.extend(octets(source));
                 out.extend(octets(destination));
                 if !is_whole {

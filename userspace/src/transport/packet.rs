@@ -12,12 +12,7 @@ pub const IPV4_HEADER: usize = 20;
 pub const IPV6_HEADER: usize = 40;
 pub const IPV6_FRAGMENT_HEADER: usize = 8;
 pub const UDP_HEADER: usize = 8;
-pub const IPV6_FRAGMENT: u8 = 44;
 
-const IPV6_HOP_BY_HOP: u8 = 0;
-const IPV6_ROUTING: u8 = 43;
-const IPV6_AUTHENTICATION: u8 = 51;
-const IPV6_DESTINATION_OPTIONS: u8 = 60;
 const IPV4_END_OF_OPTIONS: u8 = 0;
 const IPV4_NO_OPERATION: u8 = 1;
 const IPV4_LOOSE_ROUTE: u8 = 131;
@@ -180,15 +175,15 @@ impl<'a> Packet<'a> {
         (self.protocol, self.body) = (ip.next_header().into(), ip.payload());
         while self.fragment.is_none() {
             let length = match self.protocol {
-                IPV6_FRAGMENT => {
+                protocol::FRAGMENT => {
                     let [_, _, high, low, a, b, c, d] = *self.body.first_chunk()?;
                     let offset = u16::from_be_bytes([high, low]) & !7;
                     self.note_fragment(u32::from_be_bytes([a, b, c, d]), offset, low & 1 != 0);
                     IPV6_FRAGMENT_HEADER
                 }
-                IPV6_AUTHENTICATION => (usize::from(*self.body.get(1)?) + 2) * 4,
-                IPV6_HOP_BY_HOP | IPV6_ROUTING | IPV6_DESTINATION_OPTIONS => {
-                    self.is_source_routed |= self.protocol == IPV6_ROUTING;
+                protocol::AUTHENTICATION => (usize::from(*self.body.get(1)?) + 2) * 4,
+                protocol::HOP_BY_HOP | protocol::ROUTING | protocol::DESTINATION_OPTIONS => {
+                    self.is_source_routed |= self.protocol == protocol::ROUTING;
                     (usize::from(*self.body.get(1)?) + 1) * 8
                 }
                 _ => break,
