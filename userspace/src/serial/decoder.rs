@@ -57,7 +57,7 @@ impl Decoder {
         self.verify(&transcript, self.unpacker.tag_bytes() + 1)
     }
 
-    /// What has been read of the message, and how much of that may go to the device unverified.
+    /// What has been read of the message, and how much of that is due at the device unverified.
     ///
     /// A binary message runs a tag's length behind the line. Its last byte is then due just as
     /// the tag is complete, and the gaps in it are those that its sender left.

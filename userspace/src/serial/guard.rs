@@ -29,6 +29,8 @@ pub struct Admitted {
     pub count: usize,
     /// No more can until the message is verified. Otherwise the rest may go with a later byte.
     pub stopped: bool,
+    /// The index of the last byte after which the device could not be left.
+    pub obstacle: Option<usize>,
 }
 
 impl Guard {
@@ -37,22 +39,41 @@ impl Guard {
         Guard { protocol, history, after_silence, tainted: 0, current: 0, role: None }
     }
 
-    /// Takes as many unverified bytes as complete no frame, even if a silence follows them.
-    pub fn admit(&mut self, bytes: &[u8], mut after_silence: bool) -> Admitted {
+    /// Takes the first `due` unverified bytes, or as many as complete no frame, even if a silence
+    /// follows them. Where only a silence would, it runs ahead to the next byte that is safe, so
+    /// all that it takes must be written at once.
+    ///
+    /// It never runs on into a tag, since it stops at the right CRC that comes before one.
+    pub fn admit(&mut self, bytes: &[u8], due: usize, mut after_silence: bool) -> Admitted {
         let length = self.history.len();
-        let mut admitted = Admitted { count: 0, stopped: false };
-        for &byte in bytes {
-            self.history.push(byte);
-            self.after_silence.push(std::mem::take(&mut after_silence));
-            admitted.stopped = self.completes_frame(self.history.len());
-            if admitted.stopped {
+        let mut admitted = Admitted { count: 0, stopped: false, obstacle: None };
+        for (index, &byte) in bytes.iter().enumerate() {
+            if admitted.count >= due || admitted.stopped {
                 break;
             }
-            if !self.silence_would_complete_frame(self.history.len()) {
-                admitted.count = self.history.len() - length;
+            self.history.push(byte);
+            self.after_silence.push(std::mem::take(&mut after_silence));
+            if self.completes_frame(self.history.len()) {
+                admitted.stopped = true;
+                // This may be the true end, and what was kept back before it the real obstacle.
+                if admitted.count == index {
+                    admitted.obstacle = Some(index);
+                }
+            } else if self.silence_would_complete_frame(self.history.len()) {
+                admitted.obstacle = Some(index);
+            } else {
+                admitted.count = index + 1;
             }
         }
         self.truncate(length + admitted.count);
+        admitted
+    }
+
+    /// What [`Guard::admit`] would make of a message that began now with these bytes.
+    pub fn rehearse(&mut self, bytes: &[u8]) -> Admitted {
+        let length = self.history.len();
+        let admitted = self.admit(bytes, bytes.len(), true);
+        self.truncate(length);
         admitted
     }
 
@@ -79,7 +100,7 @@ impl Guard {
     pub fn spoil(&mut self) -> Vec<u8> {
         let shown = self.history.len();
         while shown > self.current && self.history.len() - self.current < self.spoiled_length() {
-            if !(0..=u8::MAX).any(|filler| self.admit(&[filler], false).count == 1) {
+            if !(0..=u8::MAX).any(|filler| self.admit(&[filler], 1, false).count == 1) {
                 break;
             }
         }

@@ -3,9 +3,10 @@
 //!
 //! ```text
 //! device ─► framer ─► sender (packer, model) ─► seal ─► symbols ─► the line
-//! device ◄─ player (guard) ◄─ receiver (decoder, unpacker) ◄─ symbols ◄─ the line
+//! device ◄─ player (guard, awkward) ◄─ receiver (decoder, unpacker) ◄─ symbols ◄─ the line
 //! ```
 
+mod awkward;
 mod decoder;
 #[cfg(any(test, feature = "internals"))]
 pub mod device;

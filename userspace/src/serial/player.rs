@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use baywall_common::{MILLISECOND, Nanos};
 
-use super::guard::{Admitted, Guard};
+use super::awkward::Awkward;
+use super::guard::Guard;
 use super::modbus::RESET;
 use super::outlet::Outlet;
 use super::status::Turn;
@@ -15,9 +16,6 @@ use crate::policy::SerialProtocol;
 const QUEUE: usize = 8192;
 /// Jitter is remembered for this many messages at least, and twice as many at most.
 const JITTER_MEMORY: u32 = 256;
-/// The bytes by which an awkward message is known, and the most such messages.
-const HEAD: usize = 4;
-const AWKWARD: usize = 32;
 
 pub struct Player {
     settings: Settings,
@@ -29,9 +27,7 @@ pub struct Player {
     /// The longest stall in genuine frames: in this period, and in the one before.
     jitter: [Nanos; 2],
     period: u32,
-    /// The heads of genuine messages that by chance held a whole frame. The guard had to stop
-    /// them, which splits an RTU frame, so their like is held until it is verified.
-    awkward: VecDeque<Vec<u8>>,
+    awkward: Awkward,
 }
 
 /// The message that is not yet verified.
@@ -41,9 +37,12 @@ struct Current {
     shown: Vec<u8>,
     /// When its first byte could have gone.
     ready_at: Option<Nanos>,
+    /// None of it goes until it is verified.
+    held: bool,
+    /// No more of it does.
     stopped: bool,
-    /// The guard kept back more of its middle than the one byte in reserve makes up for.
-    delayed: bool,
+    /// Its beginning, if the guard is to blame for a gap before the next byte, or for the split.
+    obstacle: Option<Vec<u8>>,
     split: bool,
 }
 
@@ -57,46 +56,51 @@ impl Player {
             current: Current::default(),
             jitter: [0; 2],
             period: 0,
-            awkward: VecDeque::new(),
+            awkward: Awkward::default(),
         }
     }
 
-    /// Passes on what it safely can of the first `count` bytes of an unverified message. Returns
-    /// when to call again.
+    /// Passes on what it safely can of an unverified message, of which `count` bytes are due.
+    /// Returns when to call again.
     pub fn show(&mut self, known: &[u8], count: usize, now: Nanos) -> Nanos {
         let shown = self.current.shown.len();
-        if count <= shown || self.current.stopped || !known.starts_with(&self.current.shown) {
+        let waits = self.current.held || self.current.stopped;
+        if count <= shown || waits || !known.starts_with(&self.current.shown) {
             return Nanos::MAX;
         }
         if shown == 0 {
             let ready_at = *self.current.ready_at.get_or_insert(now);
-            if !self.queue.is_empty() || self.awkward.iter().any(|head| known.starts_with(head)) {
+            if !self.queue.is_empty() {
                 return Nanos::MAX;
             }
             let start = self.free_at().max(ready_at + self.margin());
             if now < start {
                 return start;
             }
+            self.current.held = self.is_rtu() && self.awkward.should_hold(known, &mut self.guard);
+            if self.current.held {
+                return Nanos::MAX;
+            }
             self.outlet.begin_message(now);
         }
-        let news = &known[shown..count];
-        let admitted = if self.is_binary() {
-            self.guard.admit(news, self.follows_silence(now))
+        if self.is_binary() {
+            self.show_guarded(known, count, now);
         } else {
-            Admitted { count: news.len(), stopped: false }
-        };
-        self.current.stopped = admitted.stopped;
-        self.current.delayed |= !admitted.stopped && shown > 0 && news.len() > admitted.count + 1;
-        news[..admitted.count].iter().for_each(|&byte| self.extend(&[byte], now));
+            self.extend(&known[shown..count], now);
+        }
         Nanos::MAX
     }
 
     /// The current message is genuine.
     pub fn deliver(&mut self, message: Vec<u8>, turn: &mut Turn) {
         let shown = self.current.shown.len();
-        if self.current.delayed || self.current.stopped && shown + 1 < message.len() {
-            self.awkward.truncate(AWKWARD - 1);
-            self.awkward.push_front(message[..HEAD].to_vec());
+        if self.current.held {
+            self.awkward.confirm(&message);
+        } else if (self.current.split || self.would_split(turn.now))
+            && let Some(beginning) = self.current.obstacle.take()
+            && message[..message.len() - 1].starts_with(&beginning)
+        {
+            self.awkward.remember(beginning);
         }
         // A Modbus/ASCII message that began wrongly can start again: its colon resets the device.
         if shown > 0 && (self.is_binary() || message.starts_with(&self.current.shown)) {
@@ -147,6 +151,18 @@ impl Player {
         if self.queue.is_empty() { Nanos::MAX } else { self.free_at() }
     }
 
+    fn show_guarded(&mut self, known: &[u8], count: usize, now: Nanos) {
+        let shown = self.current.shown.len();
+        let admitted = self.guard.admit(&known[shown..], count - shown, self.follows_silence(now));
+        self.current.stopped = admitted.stopped;
+        if admitted.count > 0 {
+            self.extend(&known[shown..][..admitted.count], now);
+        }
+        if !self.current.split && (admitted.count > 0 || self.current.obstacle.is_none()) {
+            self.current.obstacle = admitted.obstacle.map(|index| known[..=shown + index].to_vec());
+        }
+    }
+
     fn complete(&mut self, message: &[u8], verified: Nanos, turn: &mut Turn) {
         if self.outlet.medium.is_none() {
             self.spoil(turn.now);
@@ -156,8 +172,9 @@ impl Player {
         let after_silence = self.follows_silence(turn.now);
         if !fits || self.is_binary() && !self.guard.admit_rest(message, after_silence) {
             // A few harmless bytes move the device past the trap, so that a retry gets through.
-            if self.current.shown.is_empty() && self.guard.admit(&[!message[0]], true).count == 1 {
-                self.extend(&[!message[0]], turn.now);
+            let harmless = [!message[0]];
+            if self.current.shown.is_empty() && self.guard.admit(&harmless, 1, true).count == 1 {
+                self.extend(&harmless, turn.now);
             }
             self.spoil(turn.now);
             return turn.deny(Reason::Spoiled);
@@ -173,11 +190,16 @@ impl Player {
     }
 
     fn extend(&mut self, bytes: &[u8], now: Nanos) {
-        self.current.split |= self.settings.protocol == SerialProtocol::ModbusRtu
-            && !self.current.shown.is_empty()
-            && now > self.outlet.drains_at() + self.settings.t1_5();
+        self.current.split |= self.would_split(now);
         self.current.shown.extend_from_slice(bytes);
         self.outlet.write(bytes, now);
+    }
+
+    /// Whether a byte written now would leave too long a gap in an RTU frame.
+    fn would_split(&self, now: Nanos) -> bool {
+        self.is_rtu()
+            && !self.current.shown.is_empty()
+            && now > self.outlet.drains_at() + self.settings.t1_5()
     }
 
     /// Whether the device might take a byte written now for the start of a frame.
@@ -187,8 +209,7 @@ impl Player {
 
     /// When the next message may begin.
     fn free_at(&self) -> Nanos {
-        let rtu = self.settings.protocol == SerialProtocol::ModbusRtu;
-        let silent = if rtu { self.outlet.drains_at() + self.settings.t3_5() } else { 0 };
+        let silent = if self.is_rtu() { self.outlet.drains_at() + self.settings.t3_5() } else { 0 };
         self.outlet.room_at().max(silent)
     }
 
@@ -197,6 +218,10 @@ impl Player {
     fn margin(&self) -> Nanos {
         let jitter = self.jitter[0].max(self.jitter[1]);
         if self.is_binary() { self.settings.byte_time.max(MILLISECOND) + 2 * jitter } else { 0 }
+    }
+
+    fn is_rtu(&self) -> bool {
+        self.settings.protocol == SerialProtocol::ModbusRtu
     }
 
     fn is_binary(&self) -> bool {

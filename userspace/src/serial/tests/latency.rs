@@ -49,9 +49,8 @@ fn the_public_recordings_meet_the_papers_figures_and_the_goal() {
             testing::frames(&path).iter().for_each(|(_, frame)| corpus.add_packet(frame));
         }
     }
-    // The RTU run is short. In a long one some frames come to be held whole, and miss the limit.
     for (protocol, distinct, bytes, limit) in
-        [(ModbusAscii, 30, 25_000, 16.0), (ModbusRtu, 30, 3_000, 18.0), (Dnp3, 300, 8_000, 18.0)]
+        [(ModbusAscii, 30, 25_000, 16.0), (ModbusRtu, 30, 40_000, 18.0), (Dnp3, 300, 8_000, 18.0)]
     {
         let messages = corpus.messages(protocol);
         assert!(messages.len() >= distinct);

@@ -1,5 +1,6 @@
 //! Two ends, joined in memory.
 
+mod chance;
 mod forgery;
 mod format;
 mod latency;

@@ -103,33 +103,6 @@ fn an_rtu_reply_whose_crc_ends_in_zero_is_not_taken_for_a_request() {
 }
 
 #[test]
-fn an_rtu_frame_that_holds_another_is_split_once_and_then_held() {
-    let mut rig = rig(ModbusRtu);
-    // A write of 29 registers begins 01 10 00 00 00 1D, and 00 1D is the CRC of the rest.
-    let outer = message(ModbusRtu, &[0x70; 58]);
-    rig.cross(&outer);
-    rig.say(&outer);
-    assert_eq!(rig.longest_gap(), 0);
-    assert_eq!(rig.far.record.tally.alerts["serial.split"], 1);
-    assert!(rig.cross(&modbus::with_crc(&[1, 3, 0, 0, 0, 1])) <= 18.0);
-}
-
-#[test]
-fn an_rtu_frame_that_joins_the_one_before_with_a_right_crc_is_split_at_most_once() {
-    let first = modbus::with_crc(&[1, 3, 0, 0, 0, 1]);
-    for (filler, splits) in [(0x70, None), (0, Some(&1))] {
-        let mut rig = rig(ModbusRtu);
-        let joined = modbus::with_crc(&[&first[..], &[1, 0x41, 9, 9]].concat());
-        let second = modbus::with_crc(&[&joined[first.len()..], &[filler; 8]].concat());
-        for _ in 0..2 {
-            rig.cross(&first);
-            rig.cross(&second);
-        }
-        assert_eq!(rig.far.record.tally.alerts.get("serial.split"), splits);
-    }
-}
-
-#[test]
 fn usb_latency_timers_split_no_rtu_frame() {
     let mut rig = Rig::cold(settings(ModbusRtu, false), 1);
     rig.input.latency_timer = 15_900_000;
