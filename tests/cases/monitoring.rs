@@ -15,6 +15,7 @@ use baywall_tests::{
 use serde_json::Value;
 
 const METRICS: &str = "127.0.0.1:9650";
+const WARNING: &str = "appliance.warning";
 
 fn events(path: &str, name: &str) -> Vec<Value> {
     let text = fs::read_to_string(path).unwrap();
@@ -257,6 +258,26 @@ fn a_log_file_that_a_reload_cannot_open_holds_up_no_other_output() {
     appliance.await_log("goose.unknown_stream");
     assert_eq!(events(&lab.folder.path("events.jsonl"), "goose.unknown_stream").len(), 1);
     assert_eq!(capture::read(lab.folder.path("denied.pcap"), "").len(), 0);
+}
+
+#[test]
+fn a_warning_is_logged_once_and_its_repeats_are_summed() {
+    let lab = lab!();
+    let bay = lab.bay();
+    let file = lab.folder.path("events.jsonl");
+    let mut appliance = bay.start("log.file = 'events.jsonl'");
+    bay.write_policy("log.file = 'nowhere/events.jsonl'");
+    (0..5).for_each(|_| appliance.reload());
+    let counts = |name: &str| -> Vec<u64> {
+        let lines = events(&file, name).into_iter();
+        let ours = lines.filter(|line| name != WARNING || line.to_string().contains("nowhere"));
+        ours.map(|line| line["count"].as_u64().unwrap()).collect()
+    };
+    appliance.stop();
+    let warnings = counts(WARNING);
+    assert_eq!((warnings[0], warnings.iter().sum()), (1, 5));
+    assert!(warnings.len() < 5, "{warnings:?}");
+    assert_eq!(counts("policy.reloaded"), [1; 5], "a change of state is never merged");
 }
 
 #[test]

@@ -19,6 +19,7 @@ use crate::io::{privileges, sys};
 use crate::policy::{LogSettings, Policy};
 use crate::record::{Detail, Event, Kind};
 
+const WARNING: &str = "appliance.warning";
 const IDLE: Duration = Duration::from_millis(200);
 /// How long the end of the process waits for the last lines.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -108,7 +109,9 @@ impl Writer {
         if let Some(frame) = event.detail.frame.take() {
             self.outputs.capture(wall_clock(event.time), &frame);
         }
-        if event.kind == Kind::Note || self.repeats.is_new(&event) {
+        // Merging would put changes of state out of order.
+        let is_change = event.kind == Kind::Note && event.name != WARNING;
+        if is_change || self.repeats.is_new(&event) {
             self.write(&event, 1);
         }
     }
@@ -127,11 +130,7 @@ impl log::Log for Diagnostics {
 
     fn log(&self, record: &log::Record<'_>) {
         if self.enabled(record.metadata()) {
-            let name = if record.level() <= log::Level::Warn {
-                "appliance.warning"
-            } else {
-                "appliance.info"
-            };
+            let name = if record.level() <= log::Level::Warn { WARNING } else { "appliance.info" };
             self.0.send(Event {
                 time: sys::now(),
                 kind: Kind::Note,
