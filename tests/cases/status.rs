@@ -1,11 +1,20 @@
-//! `baywall status`: its shape, readiness and latencies.
+//! `baywall status`: its shape, readiness and latencies, and the folder that it trusts.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, chown, lchown, symlink};
+use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
 use baywall_tests::frames::{self, Stream};
-use baywall_tests::{Run, assert_mentions, eventually, lab};
+use baywall_tests::{Folder, Run, assert_mentions, baywall, binary, eventually, lab};
 use serde_json::{Value, json};
+
+/// A policy that needs no root. Its ttys need not exist.
+const SERIAL: &str = "version = 1\nname = 'bay7'\n[[peer]]\nname = 'b'\nkey_file = 'key'\n\
+    [[serial]]\nname = 'dam'\nplain = 'p'\nsecured = 's'\nline = '9600 8N1'\nprotocol = 'dnp3'\n";
 
 /// Checks that one class of a report has timed `count` frames, and that its percentiles rise.
 #[track_caller]
@@ -100,4 +109,71 @@ fn no_key_reaches_the_log_or_the_status() {
         key_file.split(|c: char| !c.is_ascii_hexdigit()).find(|word| word.len() == 64).unwrap();
     let said = appliance.status().to_string() + &appliance.stop().stderr;
     assert!(!said.to_lowercase().contains(&key[..16].to_lowercase()));
+}
+
+#[test]
+fn a_run_folder_that_others_can_write_is_refused() {
+    let folder = Folder::new();
+    baywall(&["keygen", &folder.path("key")]).succeed();
+    let (policy, run) = (folder.write("bay.toml", SERIAL), folder.path("run"));
+    fs::create_dir(&run).unwrap();
+    for mode in [0o775, 0o757, 0o1777] {
+        fs::set_permissions(&run, Permissions::from_mode(mode)).unwrap();
+        for command in ["status", "run"] {
+            let refusal = baywall(&[command, &policy]).env("BAYWALL_RUN_DIR", &run).finish();
+            assert_ne!(refusal.code, Some(0));
+            assert_mentions!(refusal.stderr, "can write to", &run);
+        }
+    }
+}
+
+#[test]
+fn a_run_folder_or_link_that_another_user_made_first_is_refused() {
+    const USER: u32 = 65534;
+    const OTHER: u32 = 65533;
+    let lab = lab!();
+    let folder = &lab.folder;
+    // The checkout may be closed to other users.
+    let copy = folder.path("baywall");
+    Command::new("cp").arg(binary()).arg(&copy).succeed();
+    baywall(&["keygen", &folder.path("key")]).succeed();
+    chown(folder.path("key"), Some(USER), None).unwrap();
+    // An appliance of the machine's own would be asked too, if it had the same name.
+    let policy = folder.write("bay.toml", SERIAL.replace("bay7", "folder-test"));
+    let as_user = |command: &str| {
+        let mut baywall = Command::new(&copy);
+        baywall.args([command, &policy]).env_clear().env("TMPDIR", folder.path(""));
+        baywall.uid(USER).gid(USER);
+        baywall
+    };
+    let (run, real) = (folder.path(&format!("baywall-{USER}")), folder.path("real"));
+    fs::create_dir(&real).unwrap();
+    let socket = format!("{real}/folder-test.sock");
+    let impostor = UnixListener::bind(&socket).unwrap();
+    impostor.set_nonblocking(true).unwrap();
+    for (path, mode) in [(&folder.path(""), 0o755), (&real, 0o755), (&socket, 0o666)] {
+        fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+    }
+    let is_refused = || {
+        for command in ["status", "run"] {
+            let refusal = as_user(command).finish();
+            assert_ne!(refusal.code, Some(0));
+            assert_mentions!(refusal.stderr, "belongs to another user", &run);
+        }
+        assert!(impostor.accept().is_err(), "it was asked");
+    };
+
+    symlink(&real, &run).unwrap();
+    for (link_owner, folder_owner) in [(OTHER, USER), (USER, OTHER)] {
+        lchown(&run, Some(link_owner), None).unwrap();
+        chown(&real, Some(folder_owner), None).unwrap();
+        is_refused();
+    }
+    fs::remove_file(&run).unwrap();
+    fs::rename(&real, &run).unwrap();
+    is_refused();
+
+    chown(&run, Some(USER), None).unwrap();
+    let _appliance = as_user("run").start();
+    eventually("it answers", || as_user("status").finish().code == Some(0));
 }

@@ -1,6 +1,7 @@
 //! A test's own files.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use tempfile::TempDir;
@@ -13,7 +14,10 @@ pub struct Folder(TempDir);
 
 impl Folder {
     pub fn new() -> Folder {
-        Folder(TempDir::with_prefix("bwt-").expect("a temporary folder"))
+        // Whatever the umask: baywall refuses a run folder that its group can write to.
+        let mode = fs::Permissions::from_mode(0o755);
+        let folder = tempfile::Builder::new().prefix("bwt-").permissions(mode).tempdir();
+        Folder(folder.expect("a temporary folder"))
     }
 
     pub fn path(&self, name: &str) -> String {

@@ -75,7 +75,14 @@ pub fn answer(report: &Report) -> Result<Vec<u8>> {
 /// Asks the running appliance of this name for its status.
 pub fn ask(name: &str) -> Result<Report> {
     let mut failure = anyhow!("no appliance named {name:?} is running");
-    for folder in run_dir::candidates() {
+    for folder in run_dir::to_ask() {
+        let folder = match folder {
+            Ok(folder) => folder,
+            Err(refusal) => {
+                failure = refusal;
+                continue;
+            }
+        };
         match UnixStream::connect(socket_in(&folder, name)) {
             Ok(stream) => {
                 return read(stream)
