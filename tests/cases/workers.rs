@@ -42,6 +42,22 @@ fn a_worker_follows_its_frames_in_real_time_until_it_must_spin() {
 }
 
 #[test]
+fn a_worker_that_may_not_be_real_time_does_not_follow_its_frames() {
+    let Some([cpu, _]) = cpus_for_two_queues() else { return };
+    let lab = lab!();
+    let bay = lab.bay();
+    let appliance = bay.start_under(
+        "setpriv --inh-caps=-all --bounding-set=-sys_nice prlimit --rtprio=0",
+        &rule(),
+    );
+    let (near, far) = bay.taps();
+    let (anywhere, _) = placement(&appliance);
+    pin_to_cpu(cpu);
+    Stream::goose(1).frames(0..10).into_iter().for_each(|frame| near.cross(&far, &[frame]));
+    assert_eq!(placement(&appliance), (anywhere, "SCHED_OTHER 0".into()));
+}
+
+#[test]
 fn the_policy_can_fix_a_workers_cpu_and_priority() {
     let Some([sender, worker]) = cpus_for_two_queues() else { return };
     let lab = lab!();

@@ -53,6 +53,17 @@ impl Bay {
         appliance
     }
 
+    /// The same, through a command such as `setpriv`.
+    #[track_caller]
+    pub fn start_under(&self, wrapper: &str, rules: &str) -> Appliance {
+        let (policy, mut words) = (self.write_policy(rules), wrapper.split_whitespace());
+        let mut command = self.command(words.next().expect("a program"));
+        let process = command.args(words).arg(binary()).args(["run", &policy]).start();
+        let mut appliance = Appliance { process, policy, folder: self.folder.clone() };
+        appliance.await_ready();
+        appliance
+    }
+
     /// Starts `baywall run` with `flags`, and does not wait.
     pub fn spawn(&self, rules: &str, flags: &[&str]) -> Appliance {
         self.spawn_file(&self.write_policy(rules), flags)

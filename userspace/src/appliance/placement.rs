@@ -17,7 +17,7 @@ const REALTIME: u8 = 1;
 const MOST_VOTES: u8 = 3;
 
 pub struct Placement {
-    /// `None` if the policy sets the priority.
+    /// `None` if it cannot change: the policy sets the priority, or the kernel refuses it.
     is_realtime: Option<bool>,
     /// `None` for a worker that does not follow its frames.
     follower: Option<Follower>,
@@ -42,15 +42,18 @@ impl Placement {
         }
         // Priority is only a wish, unless the policy asks for it.
         prefer().ok();
+        let realtime = set_realtime(ports.realtime_priority.or(Some(REALTIME)));
+        let is_realtime = realtime.is_ok();
         if ports.realtime_priority.is_some() {
-            set_realtime(ports.realtime_priority)
-                .context("`realtime_priority` needs CAP_SYS_NICE")?;
+            realtime.context("`realtime_priority` needs CAP_SYS_NICE")?;
         }
         privileges::keep_only(&[Capability::SysNice])?;
         // Trips come on queue 0. If the others followed too, they might all crowd onto its CPU.
-        let allowed = Cpus::allowed().ok().filter(|_| worker == 0 && ports.cpus.is_empty());
+        // An ordinary thread must stay free to leave a CPU that another program has.
+        let follows = worker == 0 && ports.cpus.is_empty() && is_realtime;
+        let allowed = Cpus::allowed().ok().filter(|_| follows);
         Ok(Placement {
-            is_realtime: ports.realtime_priority.is_none().then_some(false),
+            is_realtime: (is_realtime && ports.realtime_priority.is_none()).then_some(true),
             follower: allowed.map(|allowed| Follower {
                 allowed,
                 favourite: 0,

@@ -43,7 +43,7 @@ pub enum Answer {
     Report(Box<Tally>, [(u32, u32); 2]),
 }
 
-/// A worker's ties to the control thread. It ends when the sender of its orders is dropped.
+/// A worker's ties to the control thread. It ends if the bell rings and the orders have no sender.
 pub struct Ties {
     pub journal: Journal,
     pub bell: Arc<Bell>,
@@ -106,13 +106,15 @@ impl Worker {
             }
             let is_flushed = self.flush();
             self.ties.journal.log(&mut self.engine.record);
-            match self.ties.orders.try_recv() {
-                Ok(order) => {
-                    self.obey(order);
-                    continue;
+            // The channel spins on an order that is half written, and a real-time thread would keep
+            // its writer from finishing. The bell rings once it is whole.
+            if self.ties.bell.was_rung() {
+                match self.ties.orders.try_recv() {
+                    Ok(order) => self.obey(order),
+                    Err(TryRecvError::Empty) => {}
+                    Err(TryRecvError::Disconnected) => break,
                 }
-                Err(TryRecvError::Empty) => {}
-                Err(TryRecvError::Disconnected) => break,
+                continue;
             }
 
             if work.frames > 0 {

@@ -3,11 +3,16 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::sys;
 
 /// Wakes a thread that sleeps in [`sys::poll`].
-pub struct Bell(File);
+pub struct Bell {
+    event: File,
+    is_rung: AtomicBool,
+}
 
 impl Bell {
     pub fn new() -> io::Result<Bell> {
@@ -16,22 +21,28 @@ impl Bell {
             libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK)
         })?;
         // SAFETY: the descriptor is new, so nothing else owns it.
-        Ok(Bell(unsafe { File::from_raw_fd(fd) }))
+        Ok(Bell { event: unsafe { File::from_raw_fd(fd) }, is_rung: AtomicBool::new(false) })
     }
 
     /// It can fail only if it has been rung already.
     pub fn ring(&self) {
-        (&self.0).write_all(&1u64.to_ne_bytes()).ok();
+        self.is_rung.store(true, Release);
+        (&self.event).write_all(&1u64.to_ne_bytes()).ok();
+    }
+
+    /// Whether it has been rung since the last call. This takes no system call.
+    pub fn was_rung(&self) -> bool {
+        self.is_rung.load(Relaxed) && self.is_rung.swap(false, Acquire)
     }
 
     pub fn silence(&self) {
-        (&self.0).read_exact(&mut [0; 8]).ok();
+        (&self.event).read_exact(&mut [0; 8]).ok();
     }
 }
 
 impl AsFd for Bell {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.event.as_fd()
     }
 }
 
