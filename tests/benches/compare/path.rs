@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{fmt, fs, thread};
 
 use baywall_tests::frames::{Stream, mac_text};
-use baywall_tests::{Appliance, Interface, Lab, Pair, Process, eventually};
+use baywall_tests::{Appliance, Interface, Lab, Pair, Process, cpus_for_two_queues, eventually};
 
 use crate::{rig, tunnels};
 
@@ -145,19 +145,24 @@ impl Double {
         path.switch_ports =
             load.has_switch.then(|| [pair.a.outside.clone(), pair.b.outside.clone()]);
         let bays = [&pair.a, &pair.b];
-        let bare = |flags| {
-            bays.map(|bay| rig::start(&bay.namespace, &format!("forward in0 out0 {flags}")))
+        let bare = |cpu, flags| {
+            bays.map(|bay| rig::start_on(cpu, &bay.namespace, &format!("forward in0 out0 {flags}")))
         };
-        let sealed = |top, mode| {
+        // Spinners take turns on one core, and leave the other to the sender.
+        let [_, spinning] = cpus_for_two_queues().expect("two cores");
+        let sealed = |top: &str, mode| {
             pair.start(&format!("{top}\n{}", load.policy(&format!("protect = '{mode}'"))))
         };
         match self {
             Double::Bridges => bays.iter().for_each(|bay| bridge(&bay.ports)),
-            Double::BareSleeping => path.helpers.extend(bare("")),
-            Double::BareSpinning => path.helpers.extend(bare("--spin")),
+            Double::BareSleeping => path.helpers.extend(bare(None, "")),
+            Double::BareSpinning => path.helpers.extend(bare(Some(spinning), "--spin")),
             Double::Gcm => path.appliances.extend(sealed("", "gcm")),
             Double::Gmac => path.appliances.extend(sealed("", "gmac")),
-            Double::GcmBusy => path.appliances.extend(sealed("ports.poll = 'busy'", "gcm")),
+            Double::GcmBusy => {
+                let top = format!("ports.poll = 'busy'\nports.cpus = [{spinning}]");
+                path.appliances.extend(sealed(&top, "gcm"));
+            }
             Double::OpenVpn => path.helpers.extend(tunnels::openvpn(&path.lab, bays)),
             Double::WireGuard => path.helpers.extend(tunnels::wireguard(&path.lab, bays)),
         }

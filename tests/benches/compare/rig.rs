@@ -30,11 +30,29 @@ pub fn start(namespace: &Namespace, line: &str) -> Process {
     start_on(None, namespace, line)
 }
 
+/// The same, on one CPU if it is given.
+pub fn start_on(cpu: Option<usize>, namespace: &Namespace, line: &str) -> Process {
+    let rig = env::var_os("BAYWALL_RIG").expect("cargo xtask bench sets BAYWALL_RIG");
+    let mut command = namespace.command(if cpu.is_some() { "taskset".as_ref() } else { &*rig });
+    if let Some(cpu) = cpu {
+        command.arg("--cpu-list").arg(cpu.to_string()).arg(&rig);
+    }
+    let mut process = command.args(line.split_whitespace()).start();
+    assert_eq!(process.line(), "ready");
+    process
+}
+
 impl Sender {
     /// At a rate of 0, as fast as it can.
     pub fn start(from: &Interface, capture: &str, rate: f64, cpu: Option<usize>) -> Sender {
         let line = format!("send {} {capture} {rate:.0} {LONGEST}", from.name);
         Sender(start_on(cpu, &from.namespace, &line))
+    }
+
+    /// After a stall it sends all that it owes, as a device that kept its own time would have.
+    pub fn steady(from: &Interface, capture: &str, rate: f64) -> Sender {
+        let line = format!("send {} {capture} {rate:.0} {LONGEST} --catch-up", from.name);
+        Sender(start(&from.namespace, &line))
     }
 
     /// At the same average rate, with sleeps only between bursts.
@@ -143,15 +161,4 @@ fn report(mut baywall: Command, path: &Path, arguments: &[&str]) -> Value {
     let mut process =
         baywall.args(["bench", "--json", "--tx", &tx, "--rx", &rx]).args(arguments).start();
     process.wait_up_to(Duration::from_secs(LONGEST)).exited(0).json()
-}
-
-fn start_on(cpu: Option<usize>, namespace: &Namespace, line: &str) -> Process {
-    let rig = env::var_os("BAYWALL_RIG").expect("cargo xtask bench sets BAYWALL_RIG");
-    let mut command = namespace.command(if cpu.is_some() { "taskset".as_ref() } else { &*rig });
-    if let Some(cpu) = cpu {
-        command.arg("--cpu-list").arg(cpu.to_string()).arg(&rig);
-    }
-    let mut process = command.args(line.split_whitespace()).start();
-    assert_eq!(process.line(), "ready");
-    process
 }

@@ -136,7 +136,7 @@ fn build(way: Double, has_switch: bool) -> Path {
 fn cross(path: &Path, seconds: usize, from: &Interface, flood: &[Frame], rate: f64) -> Crossing {
     let folder = &path.lab.folder;
     let counter = rig::Counter::new(path, SV);
-    let samples = Sender::start(&path.tx, &folder.path("samples.pcap"), SAMPLE_RATE, None);
+    let samples = Sender::steady(&path.tx, &folder.path("samples.pcap"), SAMPLE_RATE);
     let flood = Sender::start(from, &folder.write_capture("flood.pcap", flood, 1), rate, None);
     let trips = rig::time_in_a_crowd(path, &folder.path("trips.pcap"), seconds);
     let (flood, samples) = (flood.stop(), samples.stop());

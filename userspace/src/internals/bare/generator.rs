@@ -1,6 +1,6 @@
 //! A generator that keeps a rate and sleeps when it can.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
@@ -13,9 +13,23 @@ use crate::io::{signals, sys};
 /// After a stall it makes up for no more than this, since the burst would be its own fault.
 const MOST_DEBT: Nanos = MILLISECOND;
 
-pub fn send(ifindex: u32, capture: &Path, rate: u64, seconds: u64, burst: usize) -> Result<()> {
-    let frames = read(capture)?;
-    let socket = PacketSocket::open_send_only(ifindex)?;
+#[derive(clap::Args)]
+pub struct Args {
+    interface: String,
+    capture: PathBuf,
+    rate: u64,
+    seconds: u64,
+    /// The frames that it sends between two sleeps
+    #[arg(long, default_value_t = 1)]
+    burst: usize,
+    /// Make up for a stall of any length
+    #[arg(long)]
+    catch_up: bool,
+}
+
+pub fn send(Args { interface, capture, rate, seconds, burst, catch_up }: Args) -> Result<()> {
+    let frames = read(&capture)?;
+    let socket = PacketSocket::open_send_only(sys::interface_index(&interface)?)?;
     signals::wake_on_time();
     let input = thread::spawn(super::serve);
     let start = sys::now();
@@ -33,7 +47,10 @@ pub fn send(ifindex: u32, capture: &Path, rate: u64, seconds: u64, burst: usize)
         };
         sent += count;
         now = sys::now();
-        due = due.max(now - MOST_DEBT) + (count as Nanos * SECOND).checked_div(rate).unwrap_or(0);
+        if !catch_up {
+            due = due.max(now - MOST_DEBT);
+        }
+        due += (count as Nanos * SECOND).checked_div(rate).unwrap_or(0);
     }
     println!("{sent} {}", (now - start) as f64 / SECOND as f64);
     Ok(())

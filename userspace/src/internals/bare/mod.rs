@@ -5,8 +5,6 @@
 mod forwarder;
 mod generator;
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use clap::Parser;
 
@@ -27,15 +25,7 @@ enum Command {
         spin: bool,
     },
     /// Loop a capture from a packet socket, at 0 for no limit; then print the count and the seconds
-    Send {
-        interface: String,
-        capture: PathBuf,
-        rate: u64,
-        seconds: u64,
-        /// The frames that it sends between two sleeps
-        #[arg(long, default_value_t = 1)]
-        burst: usize,
-    },
+    Send(generator::Args),
 }
 
 pub fn main() -> Result<()> {
@@ -55,9 +45,7 @@ pub fn main() -> Result<()> {
         Command::Forward { one, other, spin } => {
             forwarder::run([interface_index(&one)?, interface_index(&other)?], spin)
         }
-        Command::Send { interface, capture, rate, seconds, burst } => {
-            generator::send(interface_index(&interface)?, &capture, rate, seconds, burst)
-        }
+        Command::Send(args) => generator::send(args),
     }
 }
 
