@@ -121,7 +121,7 @@ impl Header {
 }
 
 /// The EtherType behind any VLAN tags, and where its payload starts.
-fn behind_tags(frame: &[u8]) -> Option<(u16, usize)> {
+pub fn behind_tags(frame: &[u8]) -> Option<(u16, usize)> {
     let mut at = 12;
     loop {
         let ethertype = u16::from_be_bytes(*frame.get(at..)?.first_chunk()?);

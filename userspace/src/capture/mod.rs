@@ -26,6 +26,7 @@ use error::Stop;
 use fcs::Fcs;
 use input::Input;
 use link::Link;
+pub use link::behind_tags;
 use pcap::Pcap;
 use pcapng::Pcapng;
 pub use writer::Writer;

@@ -26,7 +26,7 @@ pub fn denial(
     };
     let source = match frame.is_ip() && frame.flaw.is_none() {
         true => Ip::address(frame.ip.source).to_string(),
-        false => mac(frame.source).to_string(),
+        false => Mac::from_word(frame.source).to_string(),
     };
     Detail {
         rule: rule_name(policy, frame, decision).cloned(),
@@ -38,12 +38,14 @@ pub fn denial(
 }
 
 fn subject(frame: &Frame, class: Class) -> String {
-    let destination = mac(frame.destination);
+    let destination = Mac::from_word(frame.destination);
     let vlan = if frame.vlan == 0 { String::new() } else { format!(" in VLAN {}", frame.vlan) };
     match class {
         Class::Goose => format!("GOOSE to {destination} with APPID {:#06x}{vlan}", frame.appid),
         Class::Sv => format!("SV to {destination} with APPID {:#06x}{vlan}", frame.appid),
-        Class::Sealed => format!("a frame to {destination}{vlan} sealed by {}", mac(frame.sender)),
+        Class::Sealed => {
+            format!("a frame to {destination}{vlan} sealed by {}", Mac::from_word(frame.sender))
+        }
         _ if frame.is_ip() && frame.flaw.is_none() => {
             let address = Ip::address(frame.ip.destination);
             let socket = SocketAddr::new(address, frame.ip.destination_port);
@@ -72,22 +74,15 @@ fn rule_name<'a>(policy: &'a Policy, frame: &Frame, decision: &Decision) -> Opti
 
 fn fix(frame: &Frame, cause: Cause) -> Option<String> {
     let is = |reason: Reason| cause == reason.into();
-    let section = match () {
-        () if is(Reason::GooseUnknownStream) => "goose",
-        () if is(Reason::SvUnknownStream) => "sv",
-        () if is(Reason::OtherDenied) && !frame.is_ip() => {
-            return Some(match frame.ethertype {
-                ethertype::LLC => "[[ethertype]] ethertype = \"llc\"".to_owned(),
-                other => format!("[[ethertype]] ethertype = {other:#06x}"),
-            });
-        }
-        () => return None,
-    };
-    let destination = mac(frame.destination);
-    Some(format!("[[{section}]] destination = \"{destination}\", appid = {:#06x}", frame.appid))
-}
-
-fn mac(address: u64) -> Mac {
-    let [bytes @ .., _, _] = address.to_le_bytes();
-    Mac(bytes)
+    if is(Reason::GooseUnknownStream) || is(Reason::SvUnknownStream) {
+        let (section, destination) = (frame.class.name(), Mac::from_word(frame.destination));
+        Some(format!("[[{section}]] destination = \"{destination}\", appid = {:#06x}", frame.appid))
+    } else if is(Reason::OtherDenied) && !frame.is_ip() {
+        Some(match frame.ethertype {
+            ethertype::LLC => "[[ethertype]] ethertype = \"llc\"".to_owned(),
+            other => format!("[[ethertype]] ethertype = {other:#06x}"),
+        })
+    } else {
+        None
+    }
 }

@@ -10,8 +10,8 @@ use baywall_common::frame::protocol::{ICMPV6, TCP, UDP};
 use baywall_common::frame::{Fragment, Frame, Ip};
 use baywall_common::{Class, MAX_FLOWS};
 
-use super::mac;
 use crate::policy::{DNP3_PORT, ICMP, IGMP, MMS_PORT};
+use crate::wire::mac::Mac;
 
 /// Routable GOOSE and SV use the port of MMS, over UDP (IEC 61850-90-5).
 pub(super) const ROUTED_PORT: u16 = MMS_PORT;
@@ -85,7 +85,8 @@ impl Flows {
         let may_be_reply = !ip.opens_connection() && (!is_to_dnp3 || ip.source_port == DNP3_PORT);
         let reply = Key::new(destination, source, ip.protocol, ip.source_port)
             .filter(|key| may_be_reply && key.client.is_some());
-        let is_group = destination.is_multicast() || mac(frame.destination).0[0] & 1 == 1;
+        let is_group =
+            destination.is_multicast() || Mac::from_word(frame.destination).0[0] & 1 == 1;
         let is_from_server = !is_group
             && (accepts_connection
                 || rank(ip.protocol, ip.source_port) < rank(ip.protocol, ip.destination_port));

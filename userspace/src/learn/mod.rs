@@ -191,7 +191,8 @@ impl Learner {
             self.flows.note(&frame, accepts_connection(bytes, &frame));
             self.follow(bytes, &frame);
         } else {
-            self.ethertypes.note(frame.ethertype, (!made_up).then(|| mac(frame.destination)));
+            self.ethertypes
+                .note(frame.ethertype, (!made_up).then(|| Mac::from_word(frame.destination)));
         }
         Ok(())
     }
@@ -223,9 +224,4 @@ fn accepts_connection(bytes: &[u8], frame: &Frame) -> bool {
 
 fn key_of(flow: &Flow) -> Option<Key> {
     Key::new(flow.client.ip(), flow.server.ip(), flow.transport.protocol(), flow.server.port())
-}
-
-fn mac(address: u64) -> Mac {
-    let [bytes @ .., _, _] = address.to_le_bytes();
-    Mac(bytes)
 }

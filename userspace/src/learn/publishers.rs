@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use baywall_common::frame::Frame;
 use baywall_common::{Class, MAX_NAME, MAX_STREAMS, Nanos, Reason};
 
-use super::mac;
 use super::meter::Meter;
 use crate::policy::StreamKind;
 use crate::wire::mac::Mac;
@@ -70,7 +69,8 @@ impl Publishers {
             _ => (StreamKind::Sv, of_sv(payload).ok_or(Reason::SvMalformed)),
         };
         let identity = if is_cut { identity.ok() } else { Some(identity?) };
-        let (destination, source) = (mac(frame.destination), mac(frame.source));
+        let (destination, source) =
+            (Mac::from_word(frame.destination), Mac::from_word(frame.source));
         let origin = Origin { kind, destination, appid: frame.appid, source, vlan: frame.vlan };
         let has_room = self.entries < 2 * MAX_STREAMS;
         if !self.seen.contains_key(&origin) {

@@ -62,7 +62,7 @@ impl<'a> Voice<'a> {
 
     pub fn rival(&mut self, other: u64) {
         let alert = self.pick(Alert::GoosePublishers, Alert::SvPublishers);
-        self.condition(alert, || format!("the other is {}", mac(other)));
+        self.condition(alert, || format!("the other is {}", Mac::from_word(other)));
     }
 
     fn pick(&self, goose: Alert, sv: Alert) -> Alert {
@@ -82,12 +82,7 @@ impl<'a> Voice<'a> {
             let reference = reference[..reference.len().min(MAX_NAME)].escape_ascii().to_string();
             let subject = if reference.is_empty() { reference } else { reference + ": " };
             let detail = Detail::new(format!("{subject}{meaning} ({figures})"));
-            detail.rule(&watch.rule.name).source(mac(source))
+            detail.rule(&watch.rule.name).source(Mac::from_word(source))
         });
     }
-}
-
-fn mac(address: u64) -> Mac {
-    let [bytes @ .., _, _] = address.to_le_bytes();
-    Mac(bytes)
 }

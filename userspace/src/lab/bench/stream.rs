@@ -6,15 +6,12 @@ use baywall_common::Class;
 use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use foldhash::quality::FixedState;
 
-const TAGS: [[u8; 2]; 3] = [[0x81, 0x00], [0x88, 0xa8], [0x91, 0x00]];
+use crate::capture::behind_tags;
 
 /// Equal for frames with the same addresses, VLAN tags and EtherType, and the same APPID or IP
 /// flow. Priority queues and receive queues may reorder any others.
 pub fn key(frame: &[u8], class: Class) -> u64 {
-    let mut end = 14;
-    while frame.get(end - 2..end).is_some_and(|ethertype| TAGS.iter().any(|tag| tag == ethertype)) {
-        end += 4;
-    }
+    let mut end = behind_tags(frame).map_or(frame.len(), |(_, payload)| payload);
     if matches!(class, Class::Goose | Class::Sv) {
         end += 2;
     }
