@@ -45,6 +45,18 @@ pub struct Actions {
     pub lost: usize,
 }
 
+/// A run of data frames as it must go to an address that several outstations may take. Each has its
+/// own count bit and its own pace. So it could skip confirmed frames as repeats, or get others
+/// between them, and join what is left into a request that nobody judged.
+pub fn unconfirmed(run: &[u8]) -> Vec<u8> {
+    let mut out = Vec::new();
+    for frame in Frame::split(run) {
+        let control = frame.header.control & link::DIR | link::PRM | link::UNCONFIRMED_DATA;
+        Header { control, ..frame.header }.write(&frame.data(), &mut out);
+    }
+    out
+}
+
 impl Leg {
     /// Takes a reset, test or confirmed frame from the device. False if it repeats the last one.
     pub fn accept(&mut self, header: Header) -> bool {

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use baywall_common::Nanos;
 
 use super::assembler::{Assembler, Purpose};
-use super::confirmed::{Actions, Leg};
+use super::confirmed::{Actions, Leg, unconfirmed};
 use super::links::Links;
 use super::wording::{self, Speaker};
 use super::{Fragment, Reason};
 use crate::policy::Transport;
 use crate::record::{Detail, Record};
 use crate::stage::{End, Flow, Shared, Stage, Turn};
-use crate::wire::dnp3::link::{self, Damage, Deframer, Frame, Header};
+use crate::wire::dnp3::link::{self, Damage, Deframer, Frame, Header, SELF_ADDRESS};
 use crate::wire::dnp3::transport;
 
 /// The fragments for which the outbox keeps room.
@@ -112,7 +112,8 @@ impl Session {
         let mut ack = Vec::new();
         header_to(from, link::ACK, towards(from, link)).write(&[], &mut ack);
         self.emit(from, ack, turn);
-        if frame.header.function() == link::RESET_LINK {
+        // One to the self address could reset other outstations, unknown to their legs.
+        if frame.header.function() == link::RESET_LINK && frame.header.destination != SELF_ADDRESS {
             self.enqueue(from.other(), link, frame.bytes, turn);
         }
         is_new
@@ -149,9 +150,11 @@ impl Session {
         let last = Frame::split(&run).last().and_then(|frame| frame.bytes.get(link::HEADER_LEN));
         *sequence = last.map_or(*sequence, |header| header.wrapping_add(1) & transport::SEQUENCE);
         match self.links.of(to.other(), addresses) {
-            [link, ..] if link.settings.confirmed_link && !link::is_broadcast(addresses.1) => {
-                self.enqueue(to, link.addresses, &run, turn);
-            }
+            [link, ..] if link.settings.confirmed_link => match addresses.1 {
+                ..SELF_ADDRESS => self.enqueue(to, link.addresses, &run, turn),
+                SELF_ADDRESS => self.enqueue(to, link.addresses, &unconfirmed(&run), turn),
+                _ => self.emit(to, unconfirmed(&run), turn),
+            },
             _ => self.emit(to, run, turn),
         }
     }

@@ -84,10 +84,16 @@ fn what_waits_for_a_silent_device_is_bounded() {
 }
 
 #[test]
-fn a_confirmed_broadcast_is_not_acknowledged() {
+fn a_confirmed_broadcast_is_not_acknowledged_and_goes_on_unconfirmed() {
     let mut rig = Rig::new(&format!("confirmed_link = true\nbroadcast = 'allow'\n{ALL}"));
-    let wire = addressed(Header { control: 0xf3, source: 1, destination: 0xffff }, POLL);
-    assert_eq!(rig.send(Client, &wire), [vec![], wire]);
+    let wire = |controls: [u8; 4]| {
+        let segments = ["40 c001 14", "81 0106", "40 c001 1e", "81 0206"];
+        let frame =
+            |(control, data)| addressed(Header { control, source: 1, destination: 0xffff }, data);
+        Vec::from_iter(controls.into_iter().zip(segments).flat_map(frame))
+    };
+    // By these count bits the middle two are repeats, and the others a read of g20v2.
+    assert_eq!(rig.send(Client, &wire([0xf3, 0xf3, 0xf3, 0xd3])), [vec![], wire([0xc4; 4])]);
     assert_eq!(rig.stage.deadline(), NEVER);
 }
 
@@ -123,4 +129,26 @@ fn fragments_from_two_udp_ports_do_not_interleave() {
     assert_ne!(one.stage.deadline(), NEVER);
     one.stage.close(0, &mut one.record);
     assert_eq!(other.stage.deadline(), NEVER);
+}
+
+#[test]
+fn a_self_addressed_fragment_never_straddles_another_links() {
+    let keys = "confirmed_link = true\nself_address = true";
+    let mut rig = gateway(keys, keys);
+    let to =
+        |destination, control, data| addressed(Header { control, source: 1, destination }, data);
+    let ack = |source| addressed(Header { control: 0x00, source, destination: 1 }, "");
+    // The first and the last would make a read of g20v2, which neither fragment is.
+    let shared = [to(0xfffc, 0xf3, "40 c001 14"), to(0xfffc, 0xd3, "81 0106")].concat();
+    let own = [to(11, 0xf3, "40 c001 1e"), to(11, 0xd3, "81 0206")].concat();
+    let (requests, mut heard) = ([own, shared].concat(), Vec::new());
+    heard.extend(&rig.send(Client, &requests)[1]);
+    for outstation in [11, 10, 11, 10, 11, 10] {
+        heard.extend(&rig.send(Server, &ack(outstation))[1]);
+    }
+    assert_eq!(fragments(&heard), [bytes("c001 140106"), bytes("c001 1e0206")]);
+    assert_eq!((rig.stage.deadline(), rig.denied()), (NEVER, vec![]));
+
+    // It would reset outstation 11 too, which would then take a new frame for a repeat.
+    assert_eq!(rig.send(Client, &to(0xfffc, 0xc0, "")), [ack(10), vec![]]);
 }

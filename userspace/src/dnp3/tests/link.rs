@@ -6,16 +6,9 @@ use super::*;
 use crate::wire::dnp3::transport::MAX_FRAGMENT;
 
 const POLL: &str = "c0 c001 3c0106";
-const READS: &str = "[[dnp3.allow]]\nfunctions = ['read']\n";
 
 fn from_to(source: u16, destination: u16, data: &str) -> Vec<u8> {
     addressed(Header { control: 0xc4, source, destination }, data)
-}
-
-/// Outstations 10 and 11 behind one address. The first may be read, and the second also restarted.
-fn gateway(first: &str, second: &str) -> Rig {
-    let other = LINK.replace("version = 1", "").replace("rtu", "other").replace("= 10", "= 11");
-    Rig::new(&format!("{first}\n{READS}{other}{second}\n[[dnp3.allow]]\nfunctions = [1, 13]"))
 }
 
 #[test]

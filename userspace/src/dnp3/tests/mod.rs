@@ -14,6 +14,7 @@ use crate::stage::Flow;
 use crate::wire::dnp3::link::Header;
 
 const ALL: &str = "[[dnp3.allow]]";
+const READS: &str = "[[dnp3.allow]]\nfunctions = ['read']\n";
 /// The value of a control relay output block: latch on.
 const LATCH: &str = "0301 64000000 64000000 00";
 const NOTHING: Sent = [Vec::new(), Vec::new()];
@@ -63,6 +64,12 @@ impl Rig {
 fn rig(keys: &str, rules: &[&str]) -> Rig {
     let rules = String::from_iter(rules.iter().map(|rule| format!("{{ {rule} }},")));
     Rig::new(&format!("{keys}\nallow = [{rules}]"))
+}
+
+/// Outstations 10 and 11 behind one address. The first may be read, and the second also restarted.
+fn gateway(first: &str, second: &str) -> Rig {
+    let other = LINK.replace("version = 1", "").replace("rtu", "other").replace("= 10", "= 11");
+    Rig::new(&format!("{first}\n{READS}{other}{second}\n[[dnp3.allow]]\nfunctions = [1, 13]"))
 }
 
 /// Two conversations of a policy's first link.
