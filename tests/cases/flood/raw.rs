@@ -93,6 +93,22 @@ fn events_keep_coming_to_a_master_that_confirms_from_another_udp_port() {
 }
 
 #[test]
+fn stopping_says_that_held_events_are_lost() {
+    let lab = lab!();
+    let bay = lab.bay();
+    let appliance = bay.start(&udp_rules("1h"));
+    let (relay, _master) = bay.taps();
+    for values in [0..40, 40..80] {
+        relay.send(&datagram(values));
+    }
+    appliance.await_count("/event_sources/0/held", 30);
+    let stopped = appliance.stop();
+    let log = stopped.stdout + &stopped.stderr;
+    assert_mentions!(log, "30 held events have no other copy, and are lost");
+    assert_eq!(log.matches("no other copy").count(), 1, "{log}");
+}
+
+#[test]
 fn monitor_mode_holds_nothing_and_says_what_it_would() {
     let lab = lab!();
     let bay = lab.bay();

@@ -60,7 +60,7 @@ impl Buffer {
         let sizes = EventType::ALL.into_iter().filter_map(|kind| aggregator.size_of(kind));
         let lawful = sizes.map(u64::from).sum::<u64>() * SECOND / aggregator.drained_every;
 
-        self.sources.iter_mut().for_each(|source| source.weight = 0);
+        self.dismiss();
         for link in aggregator.sources(policy) {
             let slot = self.slot_of(link);
             let source = &mut self.sources[slot];
@@ -73,6 +73,26 @@ impl Buffer {
         let shares = self.quota.configure(aggregator, &weights);
         for (source, share) in self.sources.iter_mut().zip(shares) {
             (source.conduct.window, source.conduct.share) = (self.quota.window, share);
+        }
+    }
+
+    /// Has every source leave the policy.
+    pub fn dismiss(&mut self) {
+        self.sources.iter_mut().for_each(|source| source.weight = 0);
+    }
+
+    /// Whether this source is still in the policy.
+    pub fn has(&self, slot: usize) -> bool {
+        self.sources[slot].weight > 0
+    }
+
+    pub fn abandon(&mut self, now: Nanos, record: &mut Record) {
+        for slot in 0..self.sources.len() {
+            let lost = self.sources[slot].conversations.abandon();
+            if lost > 0 {
+                let (_, account) = self.open(slot, now, record);
+                account.strand(lost, "are lost, since the appliance stops", record);
+            }
         }
     }
 
@@ -188,6 +208,15 @@ impl Account<'_> {
             });
         }
         grant
+    }
+
+    /// Says what becomes of so many held events that the source does not keep.
+    pub fn strand(&self, events: usize, fate: &str, record: &mut Record) {
+        if events > 0 {
+            record.alert(Reason::Stranded, self.now, || {
+                self.detail(format!("{events} held events have no other copy, and {fate}"))
+            });
+        }
     }
 
     /// Ends the turn, with so many events waiting here and so many more at the source.

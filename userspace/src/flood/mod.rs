@@ -34,6 +34,7 @@ use self::overflow::Watch;
 use self::pacer::Pacer;
 pub use self::status::SourceStatus;
 use crate::dnp3::Fragment;
+use crate::record::Record;
 use crate::stage::{Chain, Flow, Setup, Shared, Stage};
 
 baywall_common::reasons! {
@@ -68,6 +69,12 @@ impl Limiter {
             buffer.lock().configure(aggregator, &setup.policy);
             self.buffers.insert(aggregator.ip, buffer);
         }
+        old.values().for_each(|buffer| buffer.lock().dismiss());
+    }
+
+    /// The appliance stops, and what is held goes with it. Call it before the conversations close.
+    pub fn finish(&mut self, now: Nanos, record: &mut Record) {
+        self.buffers.values().for_each(|buffer| buffer.lock().abandon(now, record));
     }
 
     /// Paces the flow if its master is an aggregator, and watches it if its outstation is one.

@@ -15,6 +15,7 @@ use crate::policy::{Dnp3, Transport};
 use crate::record::Record;
 use crate::stage::{End, NEVER, Shared, Stage, Turn};
 use crate::wire::dnp3::app::{self, Apdu};
+use crate::wire::dnp3::link::SELF_ADDRESS;
 
 pub struct Pacer {
     buffer: Shared<Buffer>,
@@ -103,6 +104,36 @@ impl Pacer {
         (link.is_full, link.awaits_control) = (exchange.is_full(), exchange.awaits_control());
         account.close(conversations.held(), 0);
     }
+
+    /// Takes a request to the self address, which any of its master's outstations may answer.
+    #[cold]
+    fn ask_all(&mut self, request: Fragment, turn: &mut Turn<'_, Fragment>) {
+        let Ok(apdu) = Apdu::parse(request.bytes()) else { return };
+        let is_reached = |place: &usize| self.links[*place].master == request.source;
+        let places = Vec::from_iter((0..self.links.len()).filter(is_reached));
+        if self.is_passive {
+            places.iter().for_each(|&place| self.act(place, Some((End::Client, &request)), turn));
+            turn.send(End::Server, request);
+        } else if let [place] = places[..] {
+            self.act(place, Some((End::Client, &request)), turn);
+        } else if apdu.function == app::CONFIRM {
+            // Each gets its own, since one may have events held that it must not yet forget.
+            for place in places {
+                let Link { master, outstation, .. } = self.links[place];
+                let confirm = Fragment::new(master, outstation, request.bytes().into());
+                self.act(place, Some((End::Client, &confirm)), turn);
+            }
+        } else {
+            turn.send(End::Server, request.clone());
+            for place in places {
+                let (link, mut buffer) = (&mut self.links[place], self.buffer.lock());
+                let (conversations, _) = buffer.open(link.slot, turn.now, turn.record);
+                conversations.exchange(link).overhear(&request, &apdu);
+                drop(buffer);
+                self.act(place, None, turn);
+            }
+        }
+    }
 }
 
 impl Stage<Fragment> for Pacer {
@@ -123,6 +154,9 @@ impl Stage<Fragment> for Pacer {
                 if self.is_passive {
                     turn.send(from.other(), fragment);
                 }
+            }
+            None if is_relevant && fragment.destination == SELF_ADDRESS => {
+                self.ask_all(fragment, turn)
             }
             None => turn.send(from.other(), fragment),
         }
@@ -152,17 +186,17 @@ impl Stage<Fragment> for Pacer {
         let mut buffer = self.buffer.lock();
         for link in &mut self.links {
             let Some(conversation) = link.conversation.take() else { continue };
+            let is_paced = buffer.has(link.slot);
             let (conversations, account) = buffer.open(link.slot, now, record);
             let Some(mut exchange) = conversations.open.remove(&conversation) else { continue };
             let backlog = exchange.hand_over();
-            let (stranded, is_latest) =
-                (backlog.only_copies(), conversation == conversations.opened);
-            if stranded > 0 {
-                let fate = if is_latest { "wait for the next connection" } else { "are lost" };
-                record.alert(Reason::Stranded, now, || {
-                    account.detail(format!("{stranded} held events have no other copy, and {fate}"))
-                });
-            }
+            let is_latest = conversation == conversations.opened;
+            let fate = match (is_latest, is_paced) {
+                (true, true) => "wait for the next connection",
+                (true, false) => "their link is no longer paced, so they are lost",
+                (false, _) => "are lost",
+            };
+            account.strand(backlog.only_copies(), fate, record);
             if is_latest {
                 conversations.parked = Some(backlog);
             }
@@ -172,6 +206,12 @@ impl Stage<Fragment> for Pacer {
 }
 
 impl Conversations {
+    /// Forgets every held event, and counts those of which there is no other copy.
+    pub fn abandon(&mut self) -> usize {
+        let backlogs = self.open.values_mut().map(Exchange::hand_over).chain(self.parked.take());
+        backlogs.map(|backlog| backlog.only_copies()).sum()
+    }
+
     fn exchange(&mut self, link: &mut Link) -> &mut Exchange {
         // Over UDP the exchange moves to the port that is in use, whose stage then runs its timer.
         let is_current = |place: &u64| !link.is_udp || *place == self.opened;

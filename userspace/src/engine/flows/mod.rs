@@ -195,6 +195,7 @@ impl Flows {
     pub fn finish(&mut self, now: Nanos, record: &mut Record, emit: &mut Emit<'_>) {
         self.now = self.now.max(now);
         self.survey.finish(self.now, record);
+        self.services.limiter.finish(self.now, record);
         self.expire_fragments(NEVER, record);
         let outlet = &mut Outlet { record, emit };
         for key in self.keys() {

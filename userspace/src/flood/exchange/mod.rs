@@ -98,12 +98,20 @@ impl Exchange {
         if request.function == app::CONFIRM {
             return self.confirm(fragment, request.control & (UNS | SEQUENCE), step);
         }
-        if app::is_answered(request.function) && request.function != app::AUTHENTICATE_REQUEST {
+        if begins_poll(request) {
             self.begin_poll(fragment, request, step.turn.now);
         }
         self.unsolicited.is_enabled &= request.function != app::DISABLE_UNSOLICITED;
         step.turn.send(End::Server, fragment.clone());
         self.advance(None, step);
+    }
+
+    /// Notes a request that has gone to several sources, and that this one may ignore.
+    pub fn overhear(&mut self, fragment: &Fragment, request: &Apdu<'_>) {
+        if begins_poll(request) {
+            self.polled.overheard = Some(fragment.clone());
+        }
+        self.unsolicited.is_enabled &= request.function != app::DISABLE_UNSOLICITED;
     }
 
     pub fn response(
@@ -270,4 +278,9 @@ impl Exchange {
     fn has_stale_piece(&self, now: Nanos) -> bool {
         self.piece.as_ref().is_some_and(|piece| now >= piece.sent_at + STALE)
     }
+}
+
+/// The reply to a challenge belongs to the request before it.
+fn begins_poll(request: &Apdu<'_>) -> bool {
+    app::is_answered(request.function) && request.function != app::AUTHENTICATE_REQUEST
 }

@@ -24,6 +24,8 @@ const CONTROL_PATIENCE: Nanos = 5 * SECOND;
 pub struct Polled {
     /// The aggregator's request, until it has a response.
     request: Option<Request>,
+    /// A later one to several sources. It becomes the request if this source answers it.
+    pub overheard: Option<Fragment>,
     /// The bytes of its latest request, to know a retry by.
     previous: Vec<u8>,
     /// The headers of the latest READ that ask for present values.
@@ -79,6 +81,15 @@ impl Polled {
         }
     }
 
+    /// The overheard request, if this begins its answer and cannot be that of the source's own.
+    fn take_overheard(&mut self, response: &Apdu<'_>) -> Option<Fragment> {
+        self.overheard.take_if(|overheard| {
+            let sequence = overheard.bytes()[0] & SEQUENCE;
+            response.control & (FIR | SEQUENCE) == FIR | sequence
+                && self.request.is_none_or(|own| own.sequence != sequence)
+        })
+    }
+
     fn expect_first(&mut self, sequence: u8) {
         self.expected = Some(FIR | sequence);
         self.answered &= !(1 << sequence);
@@ -101,6 +112,7 @@ impl Exchange {
 
         let polled = &mut self.polled;
         fragment.bytes().clone_into(&mut polled.previous);
+        polled.overheard = None;
         polled.statics.clear();
         let mut reads_events = false;
         for objects in request.headers().flatten().filter(|_| request.function == READ) {
@@ -123,6 +135,11 @@ impl Exchange {
         Contents { events, rest }: Contents,
         step: &mut Step,
     ) {
+        if let Some(overheard) = self.polled.take_overheard(response)
+            && let Ok(request) = Apdu::parse(overheard.bytes())
+        {
+            self.begin_poll(&overheard, &request, step.turn.now);
+        }
         let is_awaited = self.polled.is_awaited(response);
         if !self.polled.is_in_turn(response) {
             if !events.is_empty() {

@@ -4,7 +4,9 @@ mod conduct;
 mod devices;
 mod polled;
 mod random;
+mod reload;
 mod repeats;
+mod self_address;
 mod udp;
 mod unsolicited;
 
@@ -15,7 +17,6 @@ use baywall_common::{MILLISECOND, SECOND};
 use super::model::fixture::{self, counters};
 use super::status::State;
 use super::*;
-use crate::record::Record;
 use crate::stage::{End, Turn};
 
 /// `drained_every` is 10 s throughout.
