@@ -218,14 +218,15 @@ fn one_stream(max_rate: u32) -> Compiled {
 
 #[test]
 fn a_stream_at_its_limit_does_not_wait_for_the_coarse_clock() {
-    let Some(mut kernel) = load(&one_stream(10_000)) else { return };
+    let Some(mut kernel) = load(&one_stream(1000)) else { return };
     let frame = goose(1, "any", 0);
-    for _ in 0..20 {
-        kernel.test_run(Inside, &frame, 20_000).unwrap();
-        std::thread::sleep(Duration::from_micros(200));
-        assert_eq!(kernel.test_run(Inside, &frame, 1).unwrap().0, XDP_REDIRECT);
+    // One frame a run: a longer run ends by waiting for a tick.
+    let mut is_allowed = || kernel.test_run(Inside, &frame, 1).unwrap().0 == XDP_REDIRECT;
+    for _ in 0..30 {
+        assert!((0..100_000).any(|_| !is_allowed()), "the limit never bit");
+        std::thread::sleep(Duration::from_millis(1));
+        assert!(is_allowed());
     }
-    assert!(kernel.counts.tally().unwrap().denied["goose.rate_limit"] > 0);
 }
 
 #[test]
