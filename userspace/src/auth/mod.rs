@@ -24,10 +24,10 @@ mod verifier;
 
 use std::sync::Arc;
 
-use baywall_common::{Cause, Nanos, Reasons};
+use baywall_common::Nanos;
 
 use self::observer::Observer;
-use self::reason::{Alert, Reason};
+pub use self::reason::{Alert, Reason};
 use self::route::Route;
 use self::stage::{Live, Shared};
 pub use self::status::AuthStatus;
@@ -106,9 +106,4 @@ impl Authority {
         });
         statuses.collect()
     }
-}
-
-pub fn causes() -> Vec<Cause> {
-    let reasons = Reason::ALL.iter().map(|&reason| reason.into());
-    reasons.chain(Alert::ALL.iter().map(|&alert| alert.into())).collect()
 }

@@ -29,7 +29,7 @@ use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use baywall_common::{Cause, Reasons, reasons};
+use baywall_common::reasons;
 
 pub use self::fragment::Fragment;
 pub use self::indexes::Indexes;
@@ -110,8 +110,4 @@ impl Firewall {
         stages.extend(outstation_side);
         Box::new(Session::new(*flow, links, legs, Chain::join(stages)))
     }
-}
-
-pub fn causes() -> Vec<Cause> {
-    Reason::ALL.iter().map(|&reason| reason.into()).collect()
 }

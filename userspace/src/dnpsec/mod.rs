@@ -19,7 +19,7 @@ mod tunnel;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use baywall_common::{Cause, Nanos, Reasons};
+use baywall_common::{Cause, Nanos};
 
 use self::broadcast::BroadcastGuard;
 use self::gate::Gate;
@@ -105,10 +105,6 @@ impl Tunnels {
     pub fn status(&self, _: Nanos) -> Vec<TunnelStatus> {
         self.routes.iter().map(|(_, name, route)| route.status(name)).collect()
     }
-}
-
-pub fn causes() -> Vec<Cause> {
-    Reason::ALL.iter().map(|&reason| reason.into()).collect()
 }
 
 impl From<Flaw> for Reason {

@@ -27,7 +27,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use baywall_common::{Cause, Nanos, Reasons};
+use baywall_common::Nanos;
 
 use self::buffer::Buffer;
 use self::overflow::Watch;
@@ -101,8 +101,4 @@ impl Limiter {
         let limits = self.buffers.values().flat_map(|buffer| buffer.lock().throttled(now));
         limits.collect::<BTreeMap<_, _>>().into_iter().collect()
     }
-}
-
-pub fn causes() -> Vec<Cause> {
-    Reason::ALL.iter().map(|&reason| reason.into()).collect()
 }

@@ -13,7 +13,7 @@ mod tests;
 use std::mem;
 use std::net::IpAddr;
 
-use baywall_common::{Cause, Nanos, Reasons};
+use baywall_common::Nanos;
 
 use self::messages::{Broken, Gathered, MAX_MESSAGE, Messages};
 use self::needs::Need;
@@ -54,10 +54,6 @@ pub fn stage(setup: &Setup, flow: &Flow) -> Box<dyn Stage<Vec<u8>>> {
 /// `None` means that only `"all"` would do.
 pub fn watch(seen: impl FnMut(Option<Service>) + Send + 'static) -> Box<dyn Stage<Vec<u8>>> {
     Box::new(Association::new(Judge::Watcher(Box::new(seen)), true))
-}
-
-pub fn causes() -> Vec<Cause> {
-    Reason::ALL.iter().map(|&reason| reason.into()).collect()
 }
 
 struct Association {

@@ -30,8 +30,6 @@ mod symbols;
 mod tests;
 mod unpacker;
 
-use baywall_common::{Cause, Reasons};
-
 pub use end::{End, Identity, Side};
 pub use outlet::Medium;
 pub use settings::Settings;
@@ -60,9 +58,4 @@ baywall_common::reasons! {
     Oddity {
         Split = "serial.split": "a Modbus RTU frame reached the device with a gap in it, so the device may have discarded it",
     }
-}
-
-pub fn causes() -> Vec<Cause> {
-    let denials = Reason::ALL.iter().map(|&reason| reason.into());
-    denials.chain([Oddity::Split.into()]).collect()
 }

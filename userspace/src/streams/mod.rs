@@ -25,12 +25,12 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
 use baywall_common::frame::{Frame, ethertype};
-use baywall_common::{Cause, MILLISECOND, Nanos, Reasons};
+use baywall_common::{Cause, MILLISECOND, Nanos};
 use foldhash::fast::FixedState;
 
 use self::alerts::{Pace, Voice};
 use self::expected::Expected;
-use self::reasons::{Alert, Reason};
+pub use self::reasons::{Alert, Reason};
 use self::track::Tracks;
 use crate::policy::{Anomaly, Policy, Stream, StreamKind};
 use crate::record::Record;
@@ -68,11 +68,6 @@ struct Sighting<'a> {
 /// A stream for which this is false stays in the kernel, unless it is sealed.
 pub fn needs_userspace(stream: &Stream) -> bool {
     stream.has_checks() || stream.is_supervised()
-}
-
-pub fn causes() -> Vec<Cause> {
-    let denials = Reason::ALL.iter().map(|&reason| reason.into());
-    denials.chain(Alert::ALL.iter().map(|&alert| alert.into())).collect()
 }
 
 impl Supervisor {

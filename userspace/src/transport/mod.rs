@@ -22,7 +22,7 @@ pub mod testing;
 mod tests;
 mod wire;
 
-use baywall_common::{Cause, Nanos, Reasons, SECOND};
+use baywall_common::{Nanos, SECOND};
 
 pub use self::fragments::Fragments;
 pub use self::observed::Observed;
@@ -57,10 +57,6 @@ baywall_common::reasons! {
         Gap = "tcp.gap": "part of a followed connection was never seen, so it was not judged",
         ConversationLimit = "udp.conversation_limit": "too many conversations are unanswered, so the oldest of the busiest two hosts was forgotten",
     }
-}
-
-pub fn causes() -> Vec<Cause> {
-    Reason::ALL.iter().map(|&reason| reason.into()).collect()
 }
 
 /// Runs the timers that are due, and says when the next is.
