@@ -104,12 +104,22 @@ fn main() -> ExitCode {
 }
 
 fn measure(row: &Row, round: Round) -> Table {
-    let mut table = Table::default();
+    let (mut table, before) = (Table::default(), stolen());
     for number in 0..round.of {
         eprintln!("bench: {}, round {} of {}", row.name, number + 1, round.of);
         (row.run)(Round { number, ..round }, &mut table);
     }
+    table.note(format!(
+        "The host took {} ms of this machine's CPU time meanwhile.",
+        stolen() - before
+    ));
     table
+}
+
+/// The milliseconds for which a virtual machine's cores have been kept waiting. See proc_stat(5).
+fn stolen() -> u64 {
+    let times = fs::read_to_string("/proc/stat").unwrap_or_default();
+    10 * times.split_whitespace().nth(8).and_then(|ticks| ticks.parse().ok()).unwrap_or(0)
 }
 
 fn parse(arguments: &[String]) -> Option<(Vec<&'static Row>, Round)> {

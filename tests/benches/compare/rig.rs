@@ -22,6 +22,9 @@ pub struct Sent {
     pub per_second: f64,
 }
 
+/// `baywall bench`, sending a capture across a path.
+pub struct Timer(Process);
+
 /// Counts the frames of one EtherType that a path delivers.
 pub struct Counter<'a>(&'a Namespace);
 
@@ -66,6 +69,29 @@ impl Sender {
         let (frames, seconds) = output.trim().split_once(' ').expect("a count and a time");
         let (frames, seconds): (u64, f64) = (frames.parse().unwrap(), seconds.parse().unwrap());
         Sent { frames, per_second: frames as f64 / seconds }
+    }
+}
+
+impl Timer {
+    pub fn start(path: &Path, capture: &str) -> Timer {
+        Timer::with(Command::new(binary()), path, capture)
+    }
+
+    /// For use beside other senders. It has real-time priority, so that none of them can come
+    /// between its reading the clock and its sending a frame.
+    pub fn in_a_crowd(path: &Path, capture: &str) -> Timer {
+        let mut command = Command::new("chrt");
+        command.args(["--fifo", "1"]).arg(binary());
+        Timer::with(command, path, capture)
+    }
+
+    pub fn report(mut self) -> Value {
+        self.0.wait_up_to(Duration::from_secs(LONGEST)).exited(0).json()
+    }
+
+    fn with(mut baywall: Command, path: &Path, capture: &str) -> Timer {
+        let (tx, rx) = (path.tx.to_string(), path.rx.to_string());
+        Timer(baywall.args(["bench", capture, "--json", "--tx", &tx, "--rx", &rx]).start())
     }
 }
 
@@ -139,26 +165,6 @@ pub fn peak(path: &Path, duration: Duration, load: impl Fn(f64) -> Vec<Sender>) 
     best
 }
 
-/// The report of `baywall bench`.
-pub fn time(path: &Path, capture: &str) -> Value {
-    report(Command::new(binary()), path, &[capture])
-}
-
-/// The same beside other senders. It has real-time priority, so that none of them can come between
-/// its reading the clock and its sending a frame.
-pub fn time_in_a_crowd(path: &Path, capture: &str, loops: usize) -> Value {
-    let mut command = Command::new("chrt");
-    command.args(["--fifo", "1"]).arg(binary());
-    report(command, path, &[capture, "--loop", &loops.to_string()])
-}
-
 pub fn number(report: &Value, pointer: &str) -> f64 {
     report.pointer(pointer).and_then(Value::as_f64).unwrap_or_else(|| panic!("no {pointer}"))
-}
-
-fn report(mut baywall: Command, path: &Path, arguments: &[&str]) -> Value {
-    let (tx, rx) = (path.tx.to_string(), path.rx.to_string());
-    let mut process =
-        baywall.args(["bench", "--json", "--tx", &tx, "--rx", &rx]).args(arguments).start();
-    process.wait_up_to(Duration::from_secs(LONGEST)).exited(0).json()
 }

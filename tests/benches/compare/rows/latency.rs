@@ -74,7 +74,7 @@ fn steady(round: Round, table: &mut Table, way: Double) -> Path {
 fn time(table: &mut Table, way: Double, path: &Path, rate: u32, count: usize) -> [f64; 2] {
     let frames = traffic::second_of(&Stream::goose(1), 200);
     let capture = path.lab.folder.write_capture("load.pcap", &frames[..count], rate);
-    let report = rig::time(path, &capture);
+    let report = rig::Timer::start(path, &capture).report();
     let goose = |key: &str| rig::number(&report, &format!("/classes/goose/{key}"));
     assert!(goose("timed") > 0.0, "no frame crossed {way}");
     if goose("lost") > 0.0 {

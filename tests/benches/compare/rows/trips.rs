@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use baywall_tests::Interface;
 use baywall_tests::frames::{self, Frame, MACSEC, SV, Stream};
+use baywall_tests::{Interface, Lab, Process, cpus_for_two_queues};
 use serde_json::Value;
 
 use super::Row;
@@ -16,12 +16,17 @@ use crate::dnp3::{self, MASTER, Master, OUTSTATION};
 use crate::path::{Double, Load, Path};
 use crate::rig::{self, Sender, Sent, number};
 use crate::table::{Table, Target, Unit};
-use crate::traffic::{self, SAMPLES};
+use crate::traffic::{self, Capture, SAMPLES, SECOND};
 
-const TRIPS: usize = 100_000;
+const TRIPS: u32 = 100_000;
 const TRIP_RATE: u32 = 5000;
+/// From the frame that shows the trips' sender to be ready, to the first trip. The others start
+/// meanwhile, so that no program's start-up is part of the load.
+const LEAD_IN: u64 = SECOND / 2;
 const MERGING_UNITS: u8 = 20;
 const SAMPLE_RATE: f64 = MERGING_UNITS as f64 * SAMPLES as f64;
+/// The microseconds within which 99.9% of the trips should cross.
+const TAIL_BOUND: u32 = 600;
 const UNKNOWN_RATE: f64 = 100_000.0;
 const FLOOD_RATES: [f64; 6] = [25e3, 50e3, 100e3, 200e3, 400e3, 800e3];
 /// Not the polling master, whose rate limit it would share.
@@ -48,7 +53,10 @@ pub const MIXED: Row = Row {
     title: "Trips beside 20 SV streams, DNP3 polls and a flood of unknown frames",
     run: mixed,
     targets: || {
-        vec![Target::at_most(LOST, Double::Gmac, 0.0), Target::at_most(TAIL, Double::Gmac, 600.0)]
+        vec![
+            Target::at_most(LOST, Double::Gmac, 0.0),
+            Target::at_most(TAIL, Double::Gmac, TAIL_BOUND.into()),
+        ]
     },
 };
 
@@ -60,11 +68,17 @@ pub const FLOODS: Row = Row {
 };
 
 fn mixed(round: Round, table: &mut Table) {
-    let seconds = round.size(TRIPS.div_ceil(TRIP_RATE as usize * round.of), 1);
+    let trips = round.size(TRIPS, TRIP_RATE);
+    table.add(
+        "Time at which a core is stalled for over 600 µs more",
+        Unit::Percent,
+        "no traffic",
+        stalls(round),
+    );
     for way in round.order(&[Double::Bridges, Double::Gmac]) {
         let path = build(way, false);
         let Crossing { trips, samples, samples_lost, flood } = while_polling(&path, || {
-            cross(&path, seconds, &path.tx, &[traffic::stranger().frame(0)], UNKNOWN_RATE)
+            cross(&path, trips, &path.tx, &[traffic::stranger().frame(0)], UNKNOWN_RATE)
         });
         let figures = [
             ("Trips sent", Unit::Count, "goose/frames"),
@@ -98,10 +112,12 @@ fn floods(round: Round, table: &mut Table) {
         let mut borne = 0.0;
         let end = while_polling(&path, || {
             for rate in rates {
-                let Crossing { trips, samples, flood, .. } = cross(&path, 1, from, &frames, *rate);
+                let Crossing { trips, samples, flood, .. } =
+                    cross(&path, TRIP_RATE, from, &frames, *rate);
                 if number(&trips, "/classes/goose/lost") > 0.0 {
                     return "trips were lost";
-                } else if number(&trips, "/seconds") > 1.2 || samples.per_second < SAMPLE_RATE / 1.2
+                } else if number(&trips, "/seconds") > 1.2 + LEAD_IN as f64 / 1e9
+                    || samples.per_second < SAMPLE_RATE / 1.2
                 {
                     return "the trips and samples fell behind their rate";
                 }
@@ -120,32 +136,58 @@ fn floods(round: Round, table: &mut Table) {
     }
 }
 
+/// In percent, for both cores together, since a trip may need either. Above 0.1, the machine
+/// itself would miss the target.
+fn stalls(round: Round) -> f64 {
+    let lab = Lab::new().expect("the benchmark needs root");
+    let (namespace, line) = (lab.namespace(), format!("stalls {TAIL_BOUND}"));
+    let cpus = cpus_for_two_queues().expect("two cores");
+    let watches = cpus.map(|cpu| rig::start_on(Some(cpu), &namespace, &line));
+    thread::sleep(round.milliseconds(10_000));
+    let share = |mut watch: Process| watch.wait().exited(0).stdout.trim().parse::<f64>();
+    100.0 * watches.map(share).into_iter().map(|share| share.expect("a share")).sum::<f64>()
+}
+
 fn build(way: Double, has_switch: bool) -> Path {
     let rules =
         dnp3::rule(MASTER, OUTSTATION, "tcp") + &dnp3::rule(FLOODING_MASTER, OUTSTATION, "udp");
     let settings = "traffic.source_rate = 100000000";
     let path = way.build(&Load { settings, rules: &rules, has_switch, ..Load::of(&STREAMS) });
-    let (trip, units) = STREAMS.split_last().expect("the trips come last");
+    let units = &STREAMS[..MERGING_UNITS.into()];
     let samples = (0..SAMPLES).flat_map(|count| units.iter().map(move |unit| unit.frame(count)));
-    let folder = &path.lab.folder;
-    folder.write_capture("samples.pcap", &Vec::from_iter(samples), 1);
-    folder.write_capture("trips.pcap", &trip.frames(0..TRIP_RATE), TRIP_RATE);
+    path.lab.folder.write_capture("samples.pcap", &Vec::from_iter(samples), 1);
     path
 }
 
-fn cross(path: &Path, seconds: usize, from: &Interface, flood: &[Frame], rate: f64) -> Crossing {
+fn cross(path: &Path, trips: u32, from: &Interface, flood: &[Frame], rate: f64) -> Crossing {
     let folder = &path.lab.folder;
-    let counter = rig::Counter::new(path, SV);
-    let samples = Sender::steady(&path.tx, &folder.path("samples.pcap"), SAMPLE_RATE);
-    let flood = Sender::start(from, &folder.write_capture("flood.pcap", flood, 1), rate, None);
-    let trips = rig::time_in_a_crowd(path, &folder.path("trips.pcap"), seconds);
-    let (flood, samples) = (flood.stop(), samples.stop());
-    Crossing {
-        trips,
-        samples_lost: samples.frames - rig::settled(|| counter.read()),
-        samples,
-        flood,
+    let (trip, mut capture) = (Stream::goose(1), Capture::create(&folder.path("trips.pcap")));
+    capture.write(0, &ready());
+    for number in 0..trips {
+        capture.write(
+            LEAD_IN + u64::from(number) * SECOND / u64::from(TRIP_RATE),
+            &trip.frame(number),
+        );
     }
+    capture.finish();
+    let flood = folder.write_capture("flood.pcap", flood, 1);
+
+    let counter = rig::Counter::new(path, SV);
+    let tap = path.rx.tap().keeping(|frame| frame == ready());
+    let timer = rig::Timer::in_a_crowd(path, &folder.path("trips.pcap"));
+    tap.receive();
+    drop(tap);
+    let samples = Sender::steady(&path.tx, &folder.path("samples.pcap"), SAMPLE_RATE);
+    let flood = Sender::start(from, &flood, rate, None);
+    let trips = timer.report();
+    let (flood, samples) = (flood.stop(), samples.stop());
+    let samples_lost = samples.frames - rig::settled(|| counter.read());
+    Crossing { trips, samples, samples_lost, flood }
+}
+
+/// An empty ARP packet, which every path lets through.
+fn ready() -> Frame {
+    frames::ethernet(frames::BROADCAST, frames::device(1), 0x0806, &[0; 46])
 }
 
 /// Polls an outstation a hundred times a second meanwhile.

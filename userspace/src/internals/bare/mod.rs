@@ -4,6 +4,7 @@
 
 mod forwarder;
 mod generator;
+mod stalls;
 
 use anyhow::Result;
 use clap::Parser;
@@ -26,6 +27,9 @@ enum Command {
     },
     /// Loop a capture from a packet socket, at 0 for no limit; then print the count and the seconds
     Send(generator::Args),
+    /// Do nothing at real-time priority; then print the share of the time at which a frame would
+    /// have waited longer than this for the core
+    Stalls { microseconds: u64 },
 }
 
 pub fn main() -> Result<()> {
@@ -46,6 +50,7 @@ pub fn main() -> Result<()> {
             forwarder::run([interface_index(&one)?, interface_index(&other)?], spin)
         }
         Command::Send(args) => generator::send(args),
+        Command::Stalls { microseconds } => stalls::watch(microseconds * 1000),
     }
 }
 
