@@ -46,18 +46,17 @@ fn kernel_path() -> Vec<String> {
         // A thread of its own, since it moves to another namespace.
         let measure = || {
             let mut kernel = Kernel::load_apart(&tables)?;
+            let frame = |stream: u16| goose(stream, "trip", 0);
             let cases = [
-                ("allowed", count - 1),
-                ("dropped as unknown", count),
-                ("dropped over its rate", 0),
+                ("allowed", frame(count - 1)),
+                ("dropped as unknown", frame(count)),
+                ("dropped over its rate", frame(0)),
+                // The shortcut takes one tag at most.
+                ("allowed by the whole decision", tagged(&[0x81, 0, 0, 1].repeat(2), &frame(1))),
             ];
-            let figures = cases.map(|(name, stream)| {
-                let mut runs = [(); 9].map(|()| {
-                    kernel
-                        .test_run(Port::Inside, &goose(stream, "trip", 0), 200_000)
-                        .map(|run| run.1)
-                        .ok()
-                });
+            let figures = cases.map(|(name, frame)| {
+                let mut runs = [(); 9]
+                    .map(|()| kernel.test_run(Port::Inside, &frame, 200_000).map(|run| run.1).ok());
                 runs.sort();
                 format!("{name} {} ns", runs[4].unwrap_or_default().as_nanos())
             });
