@@ -5,6 +5,7 @@ The answer is one line of JSON. The first line printed, "ready", says that the s
 """
 
 import argparse
+import contextlib
 import json
 import os
 import queue
@@ -15,6 +16,7 @@ from collections.abc import Callable
 import opendnp3 as dnp3
 
 ms = dnp3.TimeDuration.Milliseconds
+ABOVE_WORKERS = 2
 MEASUREMENTS = {
     "binary": lambda value: dnp3.Binary(bool(value), dnp3.Flags(1)),
     "binary_output": lambda value: dnp3.BinaryOutputStatus(bool(value), dnp3.Flags(1)),
@@ -131,7 +133,7 @@ class Device(dnp3.IOutstationApplication):
 
 class Station:
     def __init__(self, options: argparse.Namespace, is_master: bool) -> None:
-        self.manager = dnp3.DNP3Manager(1)
+        self.manager = dnp3.DNP3Manager(1) if is_master else prompt_manager()
         self.listener = Listener()
         common = ("channel", dnp3.LogLevels(0))
         retry = dnp3.ChannelRetry(ms(100), ms(500))
@@ -245,6 +247,19 @@ class Outstation(Station):
 
     def waiting(self) -> int:
         return self.application.waiting
+
+
+def prompt_manager() -> dnp3.DNP3Manager:
+    """A manager whose thread neither an appliance nor an ordinary program can preempt.
+
+    Until an opendnp3 outstation has seen its own send complete, it keeps only the last fragment
+    that arrives. Preempted there, it loses a READ to the confirm behind it, or the other way round.
+    """
+    with contextlib.suppress(PermissionError):
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(ABOVE_WORKERS))
+    manager = dnp3.DNP3Manager(1)
+    os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+    return manager
 
 
 def endpoint(text: str) -> dnp3.IPEndpoint:
