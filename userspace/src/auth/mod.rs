@@ -29,17 +29,17 @@ use baywall_common::Nanos;
 use self::observer::Observer;
 pub use self::reason::{Alert, Reason};
 use self::route::Route;
-use self::stage::{Live, Shared};
+use self::stage::{Live, State};
 pub use self::status::AuthStatus;
 use self::terms::Terms;
 use crate::dnp3::Fragment;
 use crate::keys::{PeerKeys, SharedKey};
 use crate::policy::Mode;
-use crate::stage::{End, Flow, Setup, Stage};
+use crate::stage::{End, Flow, Setup, Shared, Stage};
 
 /// An appliance's keys and chains, which outlive connections and reloads.
 pub struct Authority {
-    shared: Shared,
+    shared: Shared<State>,
     /// No link is new since [`Authority::awaken`].
     is_awake: bool,
     /// In monitor mode and in a replay, no keys are ever agreed.
@@ -48,7 +48,7 @@ pub struct Authority {
 
 impl Authority {
     pub fn new(setup: &Setup) -> Authority {
-        let shared = Shared::new((setup.entropy)());
+        let shared = Shared::new(State::new((setup.entropy)()));
         let mut authority = Authority { shared, is_awake: false, is_passive: false };
         authority.reconfigure(setup);
         authority

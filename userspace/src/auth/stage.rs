@@ -1,6 +1,6 @@
 //! Conversations as stages, over the state that they share.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, MutexGuard};
 
 use baywall_common::Nanos;
 
@@ -12,7 +12,7 @@ use super::verifier::{self, Verifier};
 use crate::dnp3::Fragment;
 use crate::keys::Entropy;
 use crate::record::Record;
-use crate::stage::{End, Stage, Turn};
+use crate::stage::{End, Shared, Stage, Turn};
 
 /// An appliance may stand at the master of some links and at the outstation of others.
 pub struct State {
@@ -26,11 +26,8 @@ pub struct State {
     pub opened: u64,
 }
 
-#[derive(Clone)]
-pub struct Shared(Arc<Mutex<State>>);
-
 pub struct Live {
-    shared: Shared,
+    shared: Shared<State>,
     generation: u64,
     links: Vec<LinkId>,
     side: Side,
@@ -41,20 +38,15 @@ enum Side {
     Outstation(verifier::Conversation),
 }
 
-impl Shared {
-    pub fn new(entropy: Box<dyn Entropy + Send>) -> Shared {
+impl State {
+    pub fn new(entropy: Box<dyn Entropy + Send>) -> State {
         let (terms, signer, verifier) = Default::default();
-        let state = State { terms, signer, verifier, entropy, generation: 0, opened: 0 };
-        Shared(Arc::new(Mutex::new(state)))
-    }
-
-    pub fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        State { terms, signer, verifier, entropy, generation: 0, opened: 0 }
     }
 }
 
 impl Live {
-    pub fn open(shared: &Shared, route: Route, is_at_master: bool) -> Live {
+    pub fn open(shared: &Shared<State>, route: Route, is_at_master: bool) -> Live {
         let state = &mut *shared.lock();
         state.opened += 1;
         let links = route.links.iter().map(|&place| state.terms[place].id()).collect();

@@ -102,7 +102,7 @@ impl Tunnels {
         })
     }
 
-    pub fn status(&self, _: Nanos) -> Vec<TunnelStatus> {
+    pub fn status(&self) -> Vec<TunnelStatus> {
         self.routes.iter().map(|(_, name, route)| route.status(name)).collect()
     }
 }

@@ -65,7 +65,7 @@ impl Conversations {
         Conversations {
             connections: flows.count(),
             event_sources: services.limiter.status(now),
-            tunnels: services.tunnels.status(now),
+            tunnels: services.tunnels.status(),
             authentication: services.authority.status(now),
         }
     }

@@ -55,7 +55,7 @@ impl Pair {
     }
 
     fn status(&self, side: usize) -> TunnelStatus {
-        self.sides[side].tunnels.status(self.now).remove(0)
+        self.sides[side].tunnels.status().remove(0)
     }
 
     fn restart(&mut self, side: usize) {

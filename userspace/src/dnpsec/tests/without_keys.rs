@@ -32,7 +32,7 @@ fn a_passive_flow_shows_the_rules_what_can_be_read() {
     let monitor = setup(MASTER_SIDE, TCP, peer_keys(1));
     let replay = Setup::new(monitor.policy.clone(), Vec::new(), monitor.entropy);
     let flow = Flow { passive: true, client_port: None, ..flow(&replay, MASTER_SIDE) };
-    assert_eq!(Tunnels::new(&replay).status(0), []);
+    assert_eq!(Tunnels::new(&replay).status(), []);
     for len in [16, 21, 1000] {
         let gmac = pass(&replay, &flow, &pieces(&sealed("protect = 'gmac'"), len));
         assert_eq!(gmac, (plain.repeat(2), vec![]));
