@@ -38,8 +38,8 @@ pub struct Round {
 
 impl Round {
     /// Each round starts with another path, so that none always follows the same one.
-    pub fn order<T: Clone>(self, paths: &[T]) -> Vec<T> {
-        let mut paths = paths.to_vec();
+    pub fn order<T>(self, paths: impl IntoIterator<Item = T>) -> Vec<T> {
+        let mut paths = Vec::from_iter(paths);
         let first = self.number % paths.len();
         paths.rotate_left(first);
         paths

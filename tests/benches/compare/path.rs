@@ -7,7 +7,7 @@
 use std::time::Duration;
 use std::{fmt, fs, thread};
 
-use baywall_tests::frames::{Stream, mac_text};
+use baywall_tests::frames::{GOOSE, Stream, mac_text};
 use baywall_tests::{Appliance, Interface, Lab, Pair, Process, cpus_for_two_queues, eventually};
 
 use crate::{rig, tunnels};
@@ -27,6 +27,8 @@ pub enum Single {
     Redirect,
     BareSleeping,
     Baywall,
+    /// Its rules name each stream's reference, as learned ones do, so frames go through userspace.
+    Supervising,
 }
 
 /// Two boxes.
@@ -73,9 +75,9 @@ impl<'a> Load<'a> {
         Load { streams, ..Load::default() }
     }
 
-    fn policy(&self, stream_keys: &str) -> String {
-        let keys = format!("{UNLIMITED}\n{stream_keys}");
-        let streams: String = self.streams.iter().map(|stream| stream.rule(&keys)).collect();
+    fn policy(&self, keys: impl Fn(&Stream) -> String) -> String {
+        let rule = |stream: &Stream| stream.rule(&format!("{UNLIMITED}\n{}", keys(stream)));
+        let streams: String = self.streams.iter().map(rule).collect();
         format!("{}\n{streams}{}", self.settings, self.rules)
     }
 
@@ -98,7 +100,8 @@ impl Single {
         let bay = lab.bay();
         let mut path = Path::new(lab, [&bay.inside, &bay.ports[0], &bay.outside]);
         match self {
-            Single::Baywall => path.appliances.push(bay.start(&load.policy(""))),
+            Single::Baywall => path.appliances.push(bay.start(&load.policy(|_| String::new()))),
+            Single::Supervising => path.appliances.push(bay.start(&load.policy(reference_key))),
             Single::Redirect => path.helpers.push(rig::start(&bay.namespace, "redirect in0 out0")),
             Single::BareSleeping => {
                 path.helpers.push(rig::start(&bay.namespace, "forward in0 out0"))
@@ -151,7 +154,7 @@ impl Double {
         // Spinners take turns on one core, and leave the other to the sender.
         let [_, spinning] = cpus_for_two_queues().expect("two cores");
         let sealed = |top: &str, mode| {
-            pair.start(&format!("{top}\n{}", load.policy(&format!("protect = '{mode}'"))))
+            pair.start(&format!("{top}\n{}", load.policy(|_| format!("protect = '{mode}'"))))
         };
         match self {
             Double::Bridges => bays.iter().for_each(|bay| bridge(&bay.ports)),
@@ -226,6 +229,11 @@ pub fn run_time(process: u32) -> f64 {
     threads.flatten().map(read).sum()
 }
 
+fn reference_key(stream: &Stream) -> String {
+    let key = if stream.ethertype == GOOSE { "gocb_ref" } else { "sv_id" };
+    format!("{key} = {:?}", stream.reference)
+}
+
 /// A switch's own cost would draw every ratio towards one.
 fn join_directly(lab: &Lab, pair: &Pair) {
     let ends = [&pair.a, &pair.b].map(|bay| &bay.ports[1]);
@@ -250,6 +258,7 @@ impl fmt::Display for Single {
             Single::Redirect => "bare XDP redirect",
             Single::BareSleeping => "bare AF_XDP forwarder",
             Single::Baywall => "baywall",
+            Single::Supervising => "baywall, one box, supervising",
         })
     }
 }

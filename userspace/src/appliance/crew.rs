@@ -56,7 +56,8 @@ impl Crew {
             };
             let engine = Engine::new(Role::Live, rules.clone(), shared.clone());
             let (ports, (tell, started)) = (ports.clone(), mpsc::channel());
-            let work = move || match Placement::settle(&ports, number) {
+            let work = move || match Placement::settle(&ports.cpus, ports.realtime_priority, number)
+            {
                 Ok(placement) => {
                     tell.send(Ok(())).ok();
                     Worker::new(engine, queues, placement, ties).run();

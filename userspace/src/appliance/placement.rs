@@ -9,7 +9,6 @@ use anyhow::{Context, Result};
 use super::pace::Load;
 use crate::io::privileges::{self, Capability};
 use crate::io::thread::{Cpus, prefer, set_realtime};
-use crate::policy::Ports;
 
 /// The lowest, so that threaded interrupts, which bring the frames, still come first.
 const REALTIME: u8 = 1;
@@ -34,26 +33,26 @@ struct Follower {
 
 impl Placement {
     /// Places the calling thread, which then needs a capability only to change its own priority.
-    pub fn settle(ports: &Ports, worker: usize) -> Result<Placement> {
-        if let Some(&cpu) = ports.cpus.iter().cycle().nth(worker) {
+    pub fn settle(cpus: &[u16], priority: Option<u8>, worker: usize) -> Result<Placement> {
+        if let Some(&cpu) = cpus.iter().cycle().nth(worker) {
             Cpus::only(cpu).confine().with_context(|| {
                 format!("`cpus` names CPU {cpu}, which this process cannot use")
             })?;
         }
         // Priority is only a wish, unless the policy asks for it.
         prefer().ok();
-        let realtime = set_realtime(ports.realtime_priority.or(Some(REALTIME)));
+        let realtime = set_realtime(priority.or(Some(REALTIME)));
         let is_realtime = realtime.is_ok();
-        if ports.realtime_priority.is_some() {
+        if priority.is_some() {
             realtime.context("`realtime_priority` needs CAP_SYS_NICE")?;
         }
         privileges::keep_only(&[Capability::SysNice])?;
         // Trips come on queue 0. If the others followed too, they might all crowd onto its CPU.
         // An ordinary thread must stay free to leave a CPU that another program has.
-        let follows = worker == 0 && ports.cpus.is_empty() && is_realtime;
+        let follows = worker == 0 && cpus.is_empty() && is_realtime;
         let allowed = Cpus::allowed().ok().filter(|_| follows);
         Ok(Placement {
-            is_realtime: (is_realtime && ports.realtime_priority.is_none()).then_some(true),
+            is_realtime: (is_realtime && priority.is_none()).then_some(true),
             follower: allowed.map(|allowed| Follower {
                 allowed,
                 favourite: 0,

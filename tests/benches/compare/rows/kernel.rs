@@ -20,6 +20,8 @@ const FORWARDED: [&str; 2] = ["GOOSE forwarded in a flood", "GOOSE forwarded for
 const DROPPED: [&str; 2] =
     ["Unknown GOOSE dropped in a flood", "Unknown GOOSE dropped for a core's time"];
 const FEW: &str = "baywall, 10 streams";
+/// Tells the cost of a long policy from that of touching all of it.
+const FEW_IN_USE: &str = "baywall, 10 of 1,000 in use";
 const FILTERS: [Single; 2] = [Single::Nftables, Single::NftablesIngress];
 
 /// Nearly fills a veth's ring of 256, so that waking the path's thread costs little for each frame.
@@ -42,6 +44,7 @@ pub const FORWARD: Row = Row {
                 at_least(0.9).times(&[Single::Redirect]),
                 at_least(1.0).times(&[Single::Nftables]),
                 at_least(1.0 / 1.1).times(&[FEW]),
+                Target::at_least(figure, FEW_IN_USE, 1.0 / 1.1).times(&[FEW]),
             ]
         };
         FORWARDED.into_iter().flat_map(targets).collect()
@@ -72,16 +75,17 @@ struct Trial {
 
 fn forward(round: Round, table: &mut Table) {
     use Single::*;
-    let many = [Cable, Bridge, Nftables, Redirect, Baywall].map(|way| (way, 1000));
-    let trial = |(way, count): (Single, u16)| {
-        let streams = traffic::goose_streams(count);
+    let many = [Cable, Bridge, Nftables, Redirect, Baywall];
+    let many = many.map(|way| (way.to_string(), way, 1000, 1000));
+    let few = [(FEW.into(), Baywall, 10, 10), (FEW_IN_USE.into(), Baywall, 1000, 10)];
+    let trial = |(name, way, allowed, used): (String, Single, u16, usize)| {
+        let streams = traffic::goose_streams(allowed);
         let path = build(way, &streams);
-        let name = if count == 10 { FEW.to_owned() } else { way.to_string() };
-        let frames = scattered(&streams).map(|stream| stream.frame(0));
+        let frames = scattered(&streams[..used]).map(|stream| stream.frame(0));
         let capture = path.lab.folder.write_capture("load.pcap", &Vec::from_iter(frames), 1);
         Trial { name, capture, counter: path.rx.clone(), path }
     };
-    let ways = round.order(&[&many[..], &[(Baywall, 10)]].concat());
+    let ways = round.order(many.into_iter().chain(few));
     measure(round, table, FORWARDED, &Vec::from_iter(ways.into_iter().map(trial)));
 }
 
@@ -94,7 +98,7 @@ fn storm(round: Round, table: &mut Table) {
         let capture = path.lab.folder.write_capture("load.pcap", &frames, 1);
         Trial { name: way.to_string(), capture, counter: path.first_port.clone(), path }
     };
-    let ways = round.order(&[Single::Cable, FILTERS[0], FILTERS[1], Single::Baywall]);
+    let ways = round.order([Single::Cable, FILTERS[0], FILTERS[1], Single::Baywall]);
     let trials: Vec<_> = ways.iter().map(trial).collect();
     let delivered = || Vec::from_iter(trials.iter().map(|trial| rig::received(&trial.path.rx)));
     let before = delivered();

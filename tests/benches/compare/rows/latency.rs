@@ -20,7 +20,7 @@ pub const BUSY: Row = Row {
     name: "busy",
     title: "A sealed pair's latency, busy polling",
     run: |round, table| {
-        for way in round.order(&[&[Double::BareSpinning, Double::GcmBusy], &TUNNELS[..]].concat()) {
+        for way in round.order([&[Double::BareSpinning, Double::GcmBusy], &TUNNELS[..]].concat()) {
             steady(round, table, way);
         }
     },
@@ -46,7 +46,7 @@ pub const ADAPTIVE: Row = Row {
 
 fn adaptive(round: Round, table: &mut Table) {
     let ways = [Double::Bridges, Double::BareSleeping, Double::Gcm];
-    for way in round.order(&[&ways[..], &TUNNELS].concat()) {
+    for way in round.order([&ways[..], &TUNNELS].concat()) {
         let path = steady(round, table, way);
         let [median, _] = time(table, way, &path, 10, round.size(20, 5));
         table.add(SPARSE, Unit::Microseconds, way, median);

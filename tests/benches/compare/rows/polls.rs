@@ -22,7 +22,7 @@ pub const ROW: Row = Row {
 
 fn run(round: Round, table: &mut Table) {
     let rules = dnp3::rule(MASTER, OUTSTATION, "tcp");
-    for way in round.order(&[Single::Bridge, Single::Baywall]) {
+    for way in round.order([Single::Bridge, Single::Baywall]) {
         let path = way.build(&Load { rules: &rules, ..Load::default() });
         let (mut master, outstation) = Master::connect(&path, &dnp3::listen(&path), OUTSTATION);
         let polls = round.size(300, 50);

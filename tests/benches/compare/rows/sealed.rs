@@ -57,13 +57,11 @@ fn targets() -> Vec<Target> {
 fn peak(round: Round, table: &mut Table) {
     let streams = [Stream::sv(1)];
     let load = Load::of(&streams);
-    let singles =
-        [Single::Cable, Single::BareSleeping].map(|way| (way.to_string(), way.build(&load)));
+    let singles = [Single::Cable, Single::BareSleeping, Single::Supervising]
+        .map(|way| (way.to_string(), way.build(&load)));
     let doubles = [OURS[0], Double::BareSleeping, OURS[1], TUNNELS[0], TUNNELS[1]]
         .map(|way| (way.to_string(), way.build(&load)));
-    let mut paths: Vec<_> = singles.into_iter().chain(doubles).collect();
-    let first = round.number % paths.len();
-    paths.rotate_left(first);
+    let paths = round.order(singles.into_iter().chain(doubles));
     for (size, frames) in SIZES.into_iter().zip(&*FRAMES) {
         let capture = paths[0].1.lab.folder.write_capture("load.pcap", frames, traffic::SAMPLES);
         let rates = round.interleave(&paths, TURNS, |(_, path)| {
@@ -77,7 +75,7 @@ fn peak(round: Round, table: &mut Table) {
 }
 
 fn lossless(round: Round, table: &mut Table) {
-    for way in round.order(&[&[Double::BareSleeping], &OURS[..]].concat()) {
+    for way in round.order([&[Double::BareSleeping], &OURS[..]].concat()) {
         let path = way.build(&Load::of(&[Stream::sv(1)]));
         for (size, capture) in captures(&path) {
             let flood = Sender::start(&path.tx, &capture, 0.0, None);
@@ -101,10 +99,10 @@ fn lossless(round: Round, table: &mut Table) {
 fn queues(round: Round, table: &mut Table) {
     let cpus = cpus_for_two_queues().expect("two cores");
     let (streams, settings) = ([1, 2].map(Stream::sv), format!("ports.cpus = {cpus:?}"));
-    let paths = [1, 2].map(|queues| {
+    let paths = round.order([1, 2].map(|queues| {
         let load = Load { has_two_queues: queues == 2, settings: &settings, ..Load::of(&streams) };
         (queues, Double::Gcm.build(&load))
-    });
+    }));
     let captures = streams.each_ref().map(|stream| {
         paths[0].1.lab.folder.write_capture(&stream.reference, &traffic::second_of(stream, 128), 1)
     });
@@ -114,8 +112,8 @@ fn queues(round: Round, table: &mut Table) {
         let load = |rate: f64| (0..*queues).map(|at| start(at, rate / *queues as f64)).collect();
         rig::peak(path, round.milliseconds(TURN), load)
     });
-    for (name, rate) in QUEUE_COUNTS.into_iter().zip(rates) {
-        table.add(&delivered(128), Unit::PerSecond, name, rate);
+    for ((queues, _), rate) in paths.iter().zip(rates) {
+        table.add(&delivered(128), Unit::PerSecond, QUEUE_COUNTS[queues - 1], rate);
     }
 }
 

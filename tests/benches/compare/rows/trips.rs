@@ -70,12 +70,12 @@ pub const FLOODS: Row = Row {
 fn mixed(round: Round, table: &mut Table) {
     let trips = round.size(TRIPS, TRIP_RATE);
     table.add(
-        "Time at which a core is stalled for over 600 µs more",
+        &format!("Time at which a core is stalled for over {TAIL_BOUND} µs more"),
         Unit::Percent,
         "no traffic",
         stalls(round),
     );
-    for way in round.order(&[Double::Bridges, Double::Gmac]) {
+    for way in round.order([Double::Bridges, Double::Gmac]) {
         let path = build(way, false);
         let Crossing { trips, samples, samples_lost, flood } = while_polling(&path, || {
             cross(&path, trips, &path.tx, &[traffic::stranger().frame(0)], UNKNOWN_RATE)
@@ -100,7 +100,7 @@ fn mixed(round: Round, table: &mut Table) {
 }
 
 fn floods(round: Round, table: &mut Table) {
-    for (name, is_forged) in round.order(&[("forged sealed frames", true), ("allowed DNP3", false)])
+    for (name, is_forged) in round.order([("forged sealed frames", true), ("allowed DNP3", false)])
     {
         let path = build(Double::Gmac, true);
         let [from_first, to_second] = path.switch_ports.as_ref().expect("the link has a switch");
