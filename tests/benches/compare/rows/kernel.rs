@@ -44,10 +44,10 @@ pub const FORWARD: Row = Row {
                 at_least(0.9).times(&[Single::Redirect]),
                 at_least(1.0).times(&[Single::Nftables]),
                 at_least(1.0 / 1.1).times(&[FEW]),
-                Target::at_least(figure, FEW_IN_USE, 1.0 / 1.1).times(&[FEW]),
             ]
         };
-        FORWARDED.into_iter().flat_map(targets).collect()
+        let long_policy = Target::at_least(FORWARDED[1], FEW_IN_USE, 1.0 / 1.1).times(&[FEW]);
+        FORWARDED.into_iter().flat_map(targets).chain([long_policy]).collect()
     },
 };
 
