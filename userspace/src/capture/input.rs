@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind, Read};
+use std::ops::Range;
 use std::rc::Rc;
 
 use flate2::read::MultiGzDecoder;
@@ -80,6 +81,13 @@ impl Input {
         }
         self.start += length;
         Ok(&self.buffer[self.start - length..self.start])
+    }
+
+    /// Lends a part of what was last taken once more, since a loop cannot return the first loan.
+    #[inline]
+    pub fn again(&self, place: Range<*const u8>) -> &[u8] {
+        let first = self.buffer.as_ptr().addr();
+        &self.buffer[place.start.addr() - first..place.end.addr() - first]
     }
 
     pub fn skip(&mut self, mut length: usize) -> Result<(), Stop> {

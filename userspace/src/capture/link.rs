@@ -1,12 +1,13 @@
 //! Turns a packet of each link type into the Ethernet frame that a port would have seen.
 
-use baywall_common::frame::ethertype::{self, GOOSE, IPV4, IPV6, SV};
+use baywall_common::frame::ethertype::{
+    GOOSE, IPV4, IPV6, OLD_SERVICE_VLAN, SERVICE_VLAN, SV, VLAN,
+};
 use baywall_common::frame::protocol::TCP;
 
 /// LINKTYPE_ETHERNET.
 pub const ETHERNET: u16 = 1;
 
-const VLAN_TAGS: [u16; 3] = [ethertype::VLAN, ethertype::SERVICE_VLAN, ethertype::OLD_SERVICE_VLAN];
 /// A smaller number in the EtherType's place is an 802.3 length.
 const FIRST_ETHERTYPE: u16 = 0x0600;
 const LONGEST_802_3: usize = 1500;
@@ -36,6 +37,12 @@ impl Link {
             276 => Some(Link::CookedV2),
             _ => None,
         }
+    }
+
+    /// Whether [`Link::frame`] would only copy `data`.
+    #[inline]
+    pub fn is_verbatim(self, data: &[u8], original: usize) -> bool {
+        self == Link::Ethernet && data.len() == original && offloaded(data).is_none()
     }
 
     /// Builds the frame in `frame`, padded to its `original` length, which is at least that of
@@ -125,7 +132,7 @@ pub fn behind_tags(frame: &[u8]) -> Option<(u16, usize)> {
     let mut at = 12;
     loop {
         let ethertype = u16::from_be_bytes(*frame.get(at..)?.first_chunk()?);
-        if !VLAN_TAGS.contains(&ethertype) {
+        if !matches!(ethertype, VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN) {
             return Some((ethertype, at + 2));
         }
         at += 4;
@@ -133,23 +140,27 @@ pub fn behind_tags(frame: &[u8]) -> Option<(u16, usize)> {
 }
 
 /// A host that leaves TCP segmentation to its NIC may record its own packets with an IP length
-/// of zero, for the NIC to fill in.
+/// of zero, for the NIC to fill in. Of such a frame, returns what [`behind_tags`] does.
+#[inline]
+fn offloaded(frame: &[u8]) -> Option<(u16, usize)> {
+    behind_tags(frame).filter(|&(ethertype, start)| match (ethertype, &frame[start..]) {
+        (IPV4, [0x45..=0x4f, _, 0, 0, _, _, _, _, _, TCP, ..]) => true,
+        (IPV6, packet @ [0x60..=0x6f, _, _, _, 0, 0, TCP, ..]) => packet.len() > IPV6_HEADER,
+        _ => false,
+    })
+}
+
 fn mend_offloaded_length(frame: &mut [u8]) {
-    let Some((ethertype, start)) = behind_tags(frame) else { return };
+    let Some((ethertype, start)) = offloaded(frame) else { return };
     let packet = &mut frame[start..];
     let Ok(length) = u16::try_from(packet.len()) else { return };
-    match (ethertype, &*packet) {
-        (IPV4, [first @ 0x45..=0x4f, _, 0, 0, _, _, _, _, _, TCP, ..]) => {
-            let header_length = 4 * usize::from(first & 0xf);
-            let Some(header) = packet.get_mut(..header_length) else { return };
-            header[2..4].copy_from_slice(&length.to_be_bytes());
-            header[10..12].fill(0);
-            let checksum = etherparse::checksum::Sum16BitWords::new().add_slice(header);
-            header[10..12].copy_from_slice(&checksum.ones_complement().to_ne_bytes());
-        }
-        (IPV6, [0x60..=0x6f, _, _, _, 0, 0, TCP, ..]) if packet.len() > IPV6_HEADER => {
-            packet[4..6].copy_from_slice(&(length - IPV6_HEADER as u16).to_be_bytes());
-        }
-        _ => {}
+    let header_length = 4 * usize::from(packet[0] & 0xf);
+    if ethertype == IPV6 {
+        packet[4..6].copy_from_slice(&(length - IPV6_HEADER as u16).to_be_bytes());
+    } else if let Some(header) = packet.get_mut(..header_length) {
+        header[2..4].copy_from_slice(&length.to_be_bytes());
+        header[10..12].fill(0);
+        let checksum = etherparse::checksum::Sum16BitWords::new().add_slice(header);
+        header[10..12].copy_from_slice(&checksum.ones_complement().to_ne_bytes());
     }
 }

@@ -104,12 +104,17 @@ impl Reader {
                 *self.seen.unsupported.entry(record.link_type).or_default() += 1;
                 continue;
             };
-            let captured = link.frame(record.data, record.original, &mut self.frame);
             self.seen.packets += 1;
+            let time = self.clock.advance(record.time);
+            if link.is_verbatim(record.data, record.original) {
+                let place = record.data.as_ptr_range();
+                let frame = self.input.again(place);
+                return Ok(Some(Packet { time, frame, captured: frame.len(), made_up: false }));
+            }
+            let captured = link.frame(record.data, record.original, &mut self.frame);
             self.seen.snapped += u64::from(captured < self.frame.len());
             let made_up = link != Link::Ethernet;
             self.seen.unaddressed += u64::from(made_up && link::is_stream(&self.frame));
-            let time = self.clock.advance(record.time);
             return Ok(Some(Packet { time, frame: &self.frame, captured, made_up }));
         }
         Ok(None)

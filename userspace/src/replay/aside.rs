@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, JoinHandle};
-use std::{io, mem, panic};
+use std::{hint, io, panic};
 
 use baywall_common::Nanos;
 
@@ -13,6 +13,7 @@ const BYTES: usize = 128 << 10;
 const STEPS: usize = 2048;
 /// The batches that may wait. Reading stops while there are more.
 const WAITING: usize = 8;
+const CACHE_LINE: usize = 64;
 
 pub struct Aside {
     batch: Batch,
@@ -47,9 +48,7 @@ impl Aside {
         self.batch.steps.push((step, now, frame.len()));
         self.batch.frames.extend_from_slice(frame);
         if self.batch.frames.len() >= BYTES || self.batch.steps.len() >= STEPS {
-            let next = self.empty.try_recv().unwrap_or_default();
-            // If the thread has gone, `finish` says why.
-            self.full.send(mem::replace(&mut self.batch, next)).ok();
+            self.send();
         }
     }
 
@@ -60,11 +59,23 @@ impl Aside {
         drop(full);
         thread.join().unwrap_or_else(|payload| panic::resume_unwind(payload))
     }
+
+    /// Sends a copy. Filled a frame at a time, memory that the other core has read would make this
+    /// one wait for every line.
+    fn send(&mut self) {
+        let mut copy = self.empty.try_recv().unwrap_or_default();
+        copy.steps.append(&mut self.batch.steps);
+        copy.frames.append(&mut self.batch.frames);
+        // If the thread has gone, `finish` says why.
+        self.full.send(copy).ok();
+    }
 }
 
 impl Batch {
     /// Leaves it empty.
     fn play(&mut self, player: &mut Player) {
+        // Another core wrote them. Fetched all at once, the waits for them overlap.
+        hint::black_box(self.frames.iter().step_by(CACHE_LINE).max());
         let mut rest = &self.frames[..];
         for (step, now, length) in self.steps.drain(..) {
             let frame;
