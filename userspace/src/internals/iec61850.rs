@@ -32,7 +32,8 @@ pub const AREA: Area = Area {
 fn supervision() -> Vec<String> {
     let events = |all_data: &[u8]| -> Vec<_> {
         let frame = |n: u32| goose_frame(&goose::Pdu { all_data, ..trip(2 + n / 8, n % 8) });
-        (0..4000).map(frame).collect()
+        // Few enough to stay in a core's cache, or the time would be that of main memory.
+        (0..400).map(frame).collect()
     };
     let samples: Vec<_> = (0..4000).map(sample).collect();
     let packed = |size| samples.chunks(size).map(sv_frame).collect();
