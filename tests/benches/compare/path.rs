@@ -229,7 +229,8 @@ pub fn run_time(process: u32) -> f64 {
     threads.flatten().map(read).sum()
 }
 
-fn reference_key(stream: &Stream) -> String {
+/// The line of a rule that names the stream's gocbRef or svID.
+pub fn reference_key(stream: &Stream) -> String {
     let key = if stream.ethertype == GOOSE { "gocb_ref" } else { "sv_id" };
     format!("{key} = {:?}", stream.reference)
 }

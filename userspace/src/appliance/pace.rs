@@ -14,6 +14,8 @@ const TRIPS_REMEMBERED: Nanos = 120 * SECOND;
 const INTERVAL: Nanos = 150_000;
 /// About what it costs to sleep and wake, so no shorter sleep is worth it.
 const WAKING: Nanos = 30_000;
+/// How soon a port that had no room is tried again.
+pub const RETRY: Nanos = MILLISECOND / 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Load {

@@ -7,10 +7,10 @@ use std::sync::mpsc::{self, TryRecvError};
 use baywall_common::counters::Stamp;
 use baywall_common::decide::Arrival;
 use baywall_common::tables::Lane;
-use baywall_common::{Cause, Class, MILLISECOND, Nanos, Port, Reason, SECOND};
+use baywall_common::{Cause, Class, Nanos, Port, Reason, SECOND};
 
 use super::journal::Journal;
-use super::pace::{Load, Pace, Rest, Work};
+use super::pace::{Load, Pace, RETRY, Rest, Work};
 use super::placement::Placement;
 use crate::engine::{Engine, Rules, Sink};
 use crate::io::sys;
@@ -24,8 +24,6 @@ use crate::tally::Tally;
 const BATCH: [u32; Lane::ALL.len()] = [32, 32, 16];
 /// The rounds of GOOSE and SV after which the last lane gets a turn, however busy they are.
 const ROUNDS: usize = 8;
-/// How soon a port that had no room is tried again.
-const RETRY: Nanos = MILLISECOND / 10;
 /// Of what a worker sleeps on, the bell and the GOOSE lane of each port come first.
 const URGENT: usize = 3;
 

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::Row;
 use crate::Round;
 use crate::dnp3::{self, CYCLE, MASTER};
-use crate::path::memory;
+use crate::path::{memory, reference_key};
 use crate::table::{Table, Target, Unit};
 use crate::traffic::{self, Capture, SAMPLES, SECOND, Timetable};
 
@@ -85,10 +85,7 @@ fn outstation(link: u8) -> String {
 
 /// Each stream's reference and revision are checked, and each DNP3 point.
 fn policy() -> String {
-    let stream = |stream: &Stream| {
-        let key = if stream.class() == "sv" { "sv_id" } else { "gocb_ref" };
-        stream.rule(&format!("{key} = '{}'\nconf_rev = 1", stream.reference))
-    };
+    let stream = |stream: &Stream| stream.rule(&(reference_key(stream) + "\nconf_rev = 1"));
     let links = (0..LINKS).map(|link| dnp3::rule(MASTER, &outstation(link), "tcp"));
     format!("version = 1\n{}", streams().iter().map(stream).chain(links).collect::<String>())
 }

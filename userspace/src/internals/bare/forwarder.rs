@@ -6,10 +6,10 @@ use std::os::fd::AsRawFd;
 use std::thread;
 
 use anyhow::Result;
+use baywall_common::MILLISECOND;
 use baywall_common::tables::Lane;
-use baywall_common::{MILLISECOND, Nanos};
 
-use crate::appliance::pace::{Load, Pace, Rest, Work};
+use crate::appliance::pace::{Load, Pace, RETRY, Rest, Work};
 use crate::appliance::placement::Placement;
 use crate::io::bare::Target;
 use crate::io::netlink::Hook;
@@ -20,8 +20,6 @@ use crate::io::xsk::Queue;
 const LANE: Lane = Lane::Goose;
 const RING: u32 = 2048;
 const BATCH: u32 = 32;
-/// How soon a port that had no room is tried again.
-const RETRY: Nanos = MILLISECOND / 10;
 
 pub fn run(ports: [u32; 2], spin: bool) -> Result<()> {
     let open = |port| -> Result<_> {
