@@ -1,6 +1,6 @@
 //! The product's AF_XDP sockets with no work between them: receive a batch, copy it, send it.
 //!
-//! It rests and takes its priority as a worker does, so that only the work differs.
+//! It rests and takes its priority as a worker does, but does not follow its frames to their CPU.
 
 use std::os::fd::AsRawFd;
 use std::thread;
