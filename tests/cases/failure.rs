@@ -106,10 +106,12 @@ fn detach_names_what_it_lacks() {
     let lab = lab!();
     let bay = lab.bay();
     kill(bay.start(""));
-    let mut powerless = bay.command("setpriv");
-    powerless.args(["--inh-caps=-all", "--bounding-set=-all"]).arg(binary());
-    let refusal = powerless.args(["detach", &bay.write_policy("")]).finish();
-    assert_mentions!(refusal.exited(2).stderr, "root");
+    for (without, name) in [("-net_admin", "CAP_NET_ADMIN"), ("-net_raw", "CAP_NET_RAW")] {
+        let mut powerless = bay.command("setpriv");
+        powerless.args(["--inh-caps=-all", &format!("--bounding-set={without}")]).arg(binary());
+        let refusal = powerless.args(["detach", &bay.write_policy("")]).finish();
+        assert_mentions!(refusal.exited(2).stderr, name, "root");
+    }
     let no_ports = lab.folder.write("bare.toml", "version = 1");
     let refusal = bay.command(binary()).args(["detach", &no_ports]).finish();
     assert_mentions!(refusal.exited(2).stderr, "no ports");

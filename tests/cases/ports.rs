@@ -240,3 +240,17 @@ fn a_second_appliance_on_the_same_ports_fails_and_leaves_the_first_alone() {
     inside.cross(&outside, &[frames::arp("198.18.0.1", "198.18.0.2")]);
     first.await_count("/classes/arp/allowed", 1);
 }
+
+#[test]
+fn a_port_stays_claimed_while_it_is_down_and_against_another_run_folder() {
+    let lab = lab!();
+    let bay = lab.bay();
+    let _first = bay.start("");
+    let policy = bay.write_policy("");
+    for state in ["down", "up"] {
+        bay.ports[0].set(state);
+        let mut second = bay.command(binary());
+        second.env("BAYWALL_RUN_DIR", lab.folder.path("elsewhere")).args(["run", &policy]);
+        assert_mentions!(second.finish().exited(2).stderr, "another baywall is running on in0");
+    }
+}

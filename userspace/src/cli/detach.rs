@@ -19,8 +19,9 @@ pub struct Args {
 pub fn run(args: Args) -> Outcome {
     let policy = Policy::load(&args.policy).map_err(Failure::input)?;
     let ports = policy.ports.context("the policy names no ports").map_err(Failure::Input)?;
-    if !privileges::has(Capability::NetAdmin)? {
-        return Err(Failure::Input(anyhow!("detaching needs CAP_NET_ADMIN; run it as root")));
+    if !(privileges::has(Capability::NetAdmin)? && privileges::has(Capability::NetRaw)?) {
+        let needs = "CAP_NET_ADMIN and CAP_NET_RAW";
+        return Err(Failure::Input(anyhow!("detaching needs {needs}; run it as root")));
     }
     super::print(match appliance::detach(&ports)? {
         true => "Detached. Nothing crosses these ports now.\n",

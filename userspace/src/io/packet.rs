@@ -1,5 +1,6 @@
 //! Packet sockets: whole Ethernet frames, in and out of one interface. See packet(7).
 
+mod mark;
 mod ring;
 
 use std::io::{self, ErrorKind};
@@ -8,6 +9,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use libc::SOL_PACKET;
 
+pub use self::mark::Mark;
 pub use self::ring::Ring;
 use super::sys;
 

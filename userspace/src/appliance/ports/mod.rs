@@ -5,8 +5,6 @@ mod saved;
 
 use std::io;
 use std::net::IpAddr;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -16,6 +14,7 @@ pub use self::links::LinkWatch;
 use self::saved::Saved;
 use crate::io::kernel::{self, Kernel};
 use crate::io::netlink::{self, Flag, Hook, Link};
+use crate::io::packet::Mark;
 use crate::io::{ethtool, sys};
 use crate::link;
 use crate::policy::{Ports, XdpMode};
@@ -38,8 +37,7 @@ pub struct Claim {
     /// As it was when claimed.
     pub link: Link,
     saved: Saved,
-    /// The name of an abstract socket belongs to its network namespace, and dies with its process.
-    _name: UnixDatagram,
+    _mark: Mark,
 }
 
 /// Finds and claims both ports, and changes nothing about them.
@@ -91,9 +89,8 @@ impl Claim {
     fn new(name: &str, folder: &Path) -> Result<Claim> {
         let link = Link::get(sys::interface_index(name)?)?;
         ensure!(link.is_ethernet, "{name} is not an Ethernet port");
-        let address = SocketAddr::from_abstract_name(format!("baywall port {}", link.index))?;
-        let claim = UnixDatagram::bind_addr(&address)
-            .ok()
+        let mark = Mark::take(link.index)
+            .context("claiming a port needs CONFIG_PACKET, and /proc")?
             .with_context(|| format!("another baywall is running on {name}"))?;
         let saved = Saved::load(folder, &link)?;
         if let Some((hook, id)) = link.xdp {
@@ -103,7 +100,7 @@ impl Claim {
                 "{name} has another XDP program attached (ID {id}); `ip link set dev {name} {mode} off` removes it"
             );
         }
-        Ok(Claim { link, saved, _name: claim })
+        Ok(Claim { link, saved, _mark: mark })
     }
 
     /// Whether an appliance that died has left its program here.
