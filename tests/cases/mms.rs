@@ -4,7 +4,8 @@ use std::path::Path;
 
 use baywall_tests::frames::{self, MACSEC};
 use baywall_tests::{
-    Folder, Interface, Process, Run, assert_mentions, baywall, capture, captures, lab,
+    Folder, Interface, Process, Run, assert_mentions, baywall, capture, captures, eventually_eq,
+    lab,
 };
 use serde_json::{Value, json};
 
@@ -81,7 +82,9 @@ fn monitor_mode_counts_a_control_and_lets_it_through() {
     let rules = rule(CLIENT, SERVER, "services = ['browse', 'read']");
     let appliance = bay.start(&format!("mode = 'monitor'\n{rules}"));
     let (mut client, mut server) = associate(&bay.outside, &bay.inside);
-    assert_eq!([client.ask("operate"), server.ask("controls")], ["ok", "1"]);
+    assert_eq!(client.ask("operate"), "ok");
+    // libiec61850 answers a control before it carries it out.
+    eventually_eq("the controls carried out", "1".to_owned(), || server.ask("controls"));
     appliance.await_denied(&[("mms.service_denied", 1)]);
 }
 
