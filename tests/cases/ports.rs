@@ -165,7 +165,7 @@ fn an_address_is_found_however_high_it_is_stacked_on_a_port() {
     bay.ports[1].set("master br0");
     bay.namespace.interface("login").add_address("198.18.0.9/24");
     let mut appliance = bay.spawn("", &[]);
-    eventually("it has decided", || !appliance.log().is_empty());
+    eventually("it has decided", || appliance.log().contains('\n'));
     assert_mentions!(appliance.log(), "out0", "198.18.0.9 through login");
     appliance.process.wait().exited(2);
 }
