@@ -179,12 +179,9 @@ fn frames_for_a_dead_link_are_counted_and_never_sent_late() {
         inside.cross(&outside, &[checked.frame(5), plain.frame(5)]);
         outside.cross(&inside, &[checked.frame(6), plain.frame(6)]);
     }
-    assert_mentions!(
-        appliance.log(),
-        "port.link_down",
-        "port.link_up",
-        "did not take a forwarded frame"
-    );
+    for text in ["port.link_down", "port.link_up", "did not take a forwarded frame"] {
+        appliance.await_log(text);
+    }
 }
 
 #[test]

@@ -47,6 +47,7 @@ fn start_up_says_which_xdp_and_socket_modes_it_got() {
         let trip = Stream::goose(1);
         let rule = trip.rule("protect = 'gcm'");
         let [appliance, _peer] = pair.start(&format!("ports.xdp = '{setting}'\n{rule}"));
+        appliance.await_log("appliance.started");
         assert_mentions!(appliance.log(), name, "copy");
         assert!(!appliance.log().contains("zero-copy"), "veth has no zero-copy");
         for port in &pair.a.ports {
@@ -70,6 +71,7 @@ fn a_port_without_native_xdp_gets_generic() {
     assert_eq!(settings(&bay), before);
 
     let appliance = bay.start("");
+    appliance.await_log("appliance.started");
     assert_mentions!(appliance.log(), "generic");
     let (inside, outside) = bay.taps();
     let arp = [frames::arp("198.18.0.1", "198.18.0.2")];
