@@ -4,6 +4,7 @@
 //! `docs/link-protocol.md`.
 
 mod cipher;
+mod freshness;
 mod key;
 mod keyring;
 mod replay;
@@ -13,7 +14,8 @@ mod tests;
 use sha2::{Digest, Sha256};
 
 pub use cipher::{Gcm, KeyBytes};
-pub use key::{Mark, ReceiveKey, SendKey};
+pub use freshness::Mark;
+pub use key::{ReceiveKey, SendKey};
 pub use keyring::{Keyring, Opened};
 pub use replay::Window;
 

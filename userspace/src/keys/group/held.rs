@@ -1,17 +1,14 @@
 //! The sender keys of one peer, and how long each stays valid.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use baywall_common::{MILLISECOND, Nanos, SECOND};
+use baywall_common::{MILLISECOND, Nanos};
 
 use super::heartbeat::{Announcement, Receipt};
 use crate::link::{Mark, ReceiveKey};
 
-/// At the fastest rolling, the keys of the last [`TRAIL`] and more: a busy worker is not outrun.
+/// At the fastest rolling, the keys of the last second and more: a busy worker is not outrun.
 const MAX_KEYS: usize = 16;
-/// How far the floor trails the heartbeats, which can overtake frames in a queue.
-const TRAIL: Nanos = SECOND;
 /// How long a revoked key still opens frames that were on their way.
 const REVOKED_GRACE: Nanos = 500 * MILLISECOND;
 
@@ -30,8 +27,6 @@ pub struct HeldKeys {
 struct HeldKey {
     id: u64,
     opener: Arc<ReceiveKey>,
-    /// Marks that are yet to become the trailing one, each with the time at which it will.
-    marks: VecDeque<(Nanos, Mark)>,
     until: Nanos,
     /// An announced key is kept even after `until`, since the next heartbeat revives it.
     announced: bool,
@@ -66,14 +61,13 @@ impl HeldKeys {
             let mark = Mark { floor: announced.next_pn, until };
             if announced.id > self.last_id {
                 let opener = Arc::new(ReceiveKey::new(&announced.bytes, announced.an, mark));
-                let marks = VecDeque::new();
-                self.keys
-                    .insert(0, HeldKey { id: announced.id, opener, marks, until, announced: true });
+                self.keys.insert(0, HeldKey { id: announced.id, opener, until, announced: true });
                 self.last_id = announced.id;
                 self.installed += 1;
             }
             if let Some(key) = self.keys.iter_mut().find(|key| key.id == announced.id) {
-                key.renew(mark, TRAIL.min(max_delay / 4), now);
+                (key.announced, key.until) = (true, until);
+                key.opener.renew(mark, now);
                 if announced.in_use {
                     self.valid_until = until;
                 }
@@ -115,22 +109,5 @@ impl HeldKeys {
     pub fn receipt(&self) -> Receipt {
         let ids = self.keys.iter().filter(|key| key.announced).map(|key| key.id).collect();
         Receipt { run: self.run, ids }
-    }
-}
-
-impl HeldKey {
-    fn renew(&mut self, mark: Mark, trail: Nanos, now: Nanos) {
-        (self.announced, self.until) = (true, mark.until);
-        while let Some(&(due, trailing)) = self.marks.front()
-            && now >= due
-        {
-            self.opener.set_trailing(trailing);
-            self.marks.pop_front();
-        }
-        self.opener.set_newest(mark);
-        // Spaced out, so that the queue stays short however fast the heartbeats come.
-        if self.marks.back().is_none_or(|&(due, _)| now + trail > due + trail / 8) {
-            self.marks.push_back((now + trail, mark));
-        }
     }
 }

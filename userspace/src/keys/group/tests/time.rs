@@ -1,5 +1,7 @@
 //! Keys over time: rolling, restarts, and frames that are held back.
 
+use std::collections::VecDeque;
+
 use baywall_common::{MILLISECOND, SECOND};
 
 use super::lan::{Lan, is_key_frame};
@@ -68,6 +70,34 @@ fn a_frame_may_be_late_by_a_second_but_not_by_three_while_heartbeats_pass() {
         assert_eq!(lan.inject(1, &held[0]), Ok(()));
         lan.run(2 * SECOND + 130 * MILLISECOND);
         assert_eq!(lan.inject(1, &held[1]), Err("link.too_late"));
+    }
+}
+
+/// The cuts run from harmless to longer than `max_delay`, through those that end as a mark does.
+#[test]
+fn a_frame_may_be_late_by_a_second_as_soon_as_a_cut_link_is_ready_again() {
+    for deaf in [vec![0], vec![1], vec![0, 1]] {
+        for cut in (0..20).map(|step| step * 270 * MILLISECOND) {
+            let mut lan = Lan::ready(2, "max_delay = '4s'");
+            lan.run(2 * SECOND);
+            lan.faults.deaf = deaf.clone();
+            lan.run(cut);
+            lan.faults.deaf.clear();
+            let is_back = (0..1000).any(|_| {
+                lan.run(MILLISECOND);
+                lan.is_ready()
+            });
+            assert!(is_back, "{deaf:?} deaf for {cut}");
+            let mut held = VecDeque::new();
+            for _ in 0..30 {
+                held.push_back(lan.intercept(0));
+                lan.run(99 * MILLISECOND);
+                if held.len() == 10 {
+                    let late = held.pop_front().unwrap();
+                    assert_eq!(lan.inject(1, &late), Ok(()), "{deaf:?} deaf for {cut}");
+                }
+            }
+        }
     }
 }
 
