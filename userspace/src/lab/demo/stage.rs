@@ -146,12 +146,13 @@ impl Stage {
         self.file(&format!("{}.toml", bay.name()))
     }
 
+    /// Without `lan`, a scene with DNP3 rules at one end would leave the other waiting for keys.
     fn write_policy(&self, bay: Node, rules: &str) -> Result<()> {
         let (name, peer) = (bay.name(), BAYS[usize::from(bay == BAYS[0])].name());
         let policy = format!(
             "version = 1\nname = {name:?}\n\
              [ports]\ninside = \"inside\"\noutside = \"outside\"\n\
-             [[peer]]\nname = {peer:?}\nkey_file = {KEY_FILE:?}\n{rules}"
+             [[peer]]\nname = {peer:?}\nkey_file = {KEY_FILE:?}\nlan = true\n{rules}"
         );
         Ok(fs::write(self.policy(bay), policy)?)
     }
