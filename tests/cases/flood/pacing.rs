@@ -5,12 +5,14 @@ use baywall_tests::{Bay, eventually, eventually_eq, lab};
 
 use super::*;
 
-/// The relay waits 200 ms for a confirm, far less than it will have to.
+/// An unsolicited relay waits 200 ms for a confirm, far less than it will have to. A polled one
+/// keeps the link's timeout: it would abandon a long response if the machine stalled for 200 ms.
 fn start(bay: &Bay, link: Link, drained_every: &str) -> (Appliance, Outstation, Master) {
     add_addresses(&bay.inside, &bay.outside);
     let appliance = bay.start(&rules(20, drained_every, &[("relay", &link)]));
-    let hasty = Link { timeout_ms: 200, buffer: 500, ..link.clone() };
-    let relay = hasty.start_outstation(&bay.inside.namespace);
+    let timeout_ms = if link.unsolicited { 200 } else { link.timeout_ms };
+    let relay = Link { timeout_ms, buffer: 500, ..link.clone() };
+    let relay = relay.start_outstation(&bay.inside.namespace);
     let mut master = link.start_master(&bay.outside.namespace);
     master.await_startup();
     (appliance, relay, master)
