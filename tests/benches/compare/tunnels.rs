@@ -1,5 +1,6 @@
 //! The two tunnels that carry Ethernet between a pair of boxes. Each is bridged to `in0`.
 
+use std::os::unix::net::UnixStream;
 use std::process::{self, Command};
 
 use baywall_tests::{Bay, Lab, Process, Run, eventually};
@@ -53,9 +54,9 @@ pub fn wireguard(lab: &Lab, bays: [&Bay; 2]) -> [Process; 2] {
         // Its control socket is named after the interface, in a folder that all namespaces share.
         let tunnel = bay.namespace.interface(&format!("bwt{}-{end}", process::id()));
         let daemon = bay.command("wireguard-go").args(["--foreground", &tunnel.name]).start();
-        let is_listening =
-            || bay.command("wg").args(["show", &tunnel.name]).finish().code == Some(0);
-        eventually("wireguard-go listens", is_listening);
+        // Asking `wg` would delete a socket that is bound and does not listen yet.
+        let control = format!("/var/run/wireguard/{}.sock", tunnel.name);
+        eventually("wireguard-go listens", || UnixStream::connect(&control).is_ok());
         bay.namespace.run(&format!(
             "wg set {} listen-port 51820 private-key {} peer {} endpoint {}:51820 allowed-ips {}",
             tunnel.name,
